@@ -1,0 +1,31 @@
+"""Decentralized training over MPI that sends as little as it can.
+
+The names in ``__all__`` are the public Python interface. Importing starts no MPI.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import InputError
+
+if TYPE_CHECKING:
+    from .api import minimize
+    from .estimators import ProxSkipClassifier, ProxSkipRegressor
+    from .solver.result import Result
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "ProxSkipClassifier", "ProxSkipRegressor", "Result", "minimize"]
+
+# Every rank pays for every import, so each name loads its module on first use.
+_HOMES = {
+    "minimize": ".api",
+    "Result": ".solver.result",
+    "ProxSkipClassifier": ".estimators",
+    "ProxSkipRegressor": ".estimators",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name], __name__), name)

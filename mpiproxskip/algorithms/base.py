@@ -1,0 +1,75 @@
+"""What all methods share.
+
+Between two rounds each takes steps x −= αg(x) + correction, with the correction fixed. The solver
+runs those; a method says only what happens in the round that follows them.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from ..arrays import Array
+
+if TYPE_CHECKING:
+    from ..network.channels import Gossip
+    from ..network.spectrum import Spectrum
+    from ..problems.steps import LocalSteps
+
+
+@dataclass
+class Rates:
+    step_size: float  # α
+    comm_prob: float  # p, or 1/K
+    chi: float  # χ
+
+
+class Method(ABC):
+    """One node's state. Checkpoints save every array attribute, so update them in place."""
+
+    vectors: ClassVar[int] = 1  # rows of ``message``
+    random_rounds: ClassVar[bool] = False  # rounds follow the coin, not every K-th step
+    exact: ClassVar[bool] = True  # reaches the optimum however the shards differ
+    # Mixes by I − (I − W)/(2χ). Such methods can be compressed, and keep α = 1/L for any K.
+    relaxed: ClassVar[bool] = False
+
+    def __init__(
+        self, x: Array, correction: Array, steps: LocalSteps, gossip: Gossip, rates: Rates
+    ) -> None:
+        self.message = np.zeros((self.vectors, len(x)), x.dtype)
+        self.x = self.message[0]
+        self.x[:] = x
+        self.correction = correction.astype(x.dtype)
+        self.steps = steps
+        self.rates = rates
+        self.prepare(gossip)
+
+    @abstractmethod
+    def prepare(self, gossip: Gossip) -> None:
+        """Open channels and allocate any further state."""
+
+    @abstractmethod
+    def communicate(self) -> None:
+        """One round, which uses each channel once."""
+
+    @staticmethod
+    def safe_step(local_steps: float, spectrum: Spectrum) -> float:
+        """The default step size, in units of 1/L."""
+        return 1.0
+
+    def state(self) -> dict[str, Array]:
+        arrays = {name: v for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return {name: array for name, array in arrays.items() if array.base is not self.message}
+
+
+class TrackingMethod(Method):
+    """Gradient tracking: the correction is α(y − G), for a tracker y and the last gradient G."""
+
+    @staticmethod
+    def safe_step(local_steps: float, spectrum: Spectrum) -> float:
+        # On a quadratic, an eigenvalue λ < 0 of W is stable while KαL < (1 − λ²)/|λ|.
+        negative = max(-spectrum.smallest, 1e-12)
+        return min(1.0, (1 - negative**2) / negative) / (2 * local_steps)

@@ -1,0 +1,26 @@
+"""Local decentralized SGD: K times x −= αg. Then x = Wx."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from .base import Method
+
+if TYPE_CHECKING:
+    from ..network.channels import Gossip
+    from ..network.spectrum import Spectrum
+
+
+class LocalDSGD(Method):
+    exact = False
+
+    def prepare(self, gossip: Gossip) -> None:
+        self.correction[:] = 0
+        self.channel = gossip.exact(self.x)
+
+    def communicate(self) -> None:
+        self.channel.mix()
+
+    @staticmethod
+    def safe_step(local_steps: float, spectrum: Spectrum) -> float:
+        return 1 / local_steps  # the drift grows with Kα

@@ -1,0 +1,24 @@
+"""Periodical GT: x = M(x − αy) and y = My + G⁺ − G, with M = W on every K-th step, else I."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from .base import TrackingMethod
+
+if TYPE_CHECKING:
+    from ..network.channels import Gossip
+
+
+class PeriodicalGT(TrackingMethod):
+    vectors = 2
+
+    def prepare(self, gossip: Gossip) -> None:
+        self.tracker = self.message[1]  # αy
+        self.channel = gossip.exact(self.message.reshape(-1))
+
+    def communicate(self) -> None:
+        last_step = self.rates.step_size * self.steps.gradient
+        self.tracker[:] = self.correction + last_step
+        self.channel.mix()
+        self.correction[:] = self.tracker - last_step

@@ -1,0 +1,73 @@
+"""``minimize``: any of the methods on a gradient of the user's own."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .arrays import Array
+from .errors import require
+from .network.network import Network
+from .options import MethodOptions, StopOptions
+from .parallel.failure import guarded
+from .parallel.runtime import default_comm
+from .problems.function import FunctionProblem
+from .solver.loop import Run
+from .solver.result import Result
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+
+def minimize(
+    gradient: Callable[[Array], ArrayLike],
+    x0: ArrayLike,
+    *,
+    comm: "Intracomm | None" = None,
+    topology: str = "ring",
+    step_size: float,
+    comm_prob: float | None = None,
+    iterations: int,
+    algorithm: str = "proxskip",
+    local_steps: int | None = None,
+    chi: float = 1.0,
+    compress: str = "none",
+    tol: float = 0.0,
+    objective: Callable[[Array], float] | None = None,
+    record_every: int | None = None,
+    seed: int = 0,
+) -> Result:
+    """Minimize the mean of the ranks' functions. Collective.
+
+    Each rank passes its own ``gradient(x)``, which may be stochastic, and the same options. All
+    start from rank 0's ``x0``, of any shape; if it is float32, so are the steps and the messages.
+    Monitoring calls ``gradient`` only if ``tol`` or ``record_every`` is given. An exception in
+    ``gradient`` aborts the whole MPI job.
+    """
+    given = dict(locals())
+    with guarded(default_comm() if comm is None else comm) as group:
+        with group.together():
+            options, stop = MethodOptions.pick(given), StopOptions.pick(given)
+            require(
+                options.probability,
+                "give comm_prob, the chance of a round after a step, or local_steps, its inverse.",
+            )
+            start = _starting_point(x0)
+        shared = vars(options) | vars(stop) | {"topology": topology, "seed": None}
+        group.check_same(
+            shared | {"the shape of x0": start.shape, "the type of x0": start.dtype.name}
+        )
+        measured = bool(tol or record_every)
+        problem = FunctionProblem(gradient, objective, group.copy_from_root(start), measured)
+        with Network(group, str(topology), seed) as network:
+            result = Run(group, network, problem, options, stop).solve()
+    return replace(result, x=result.x.reshape(start.shape))
+
+
+def _starting_point(x0: Any) -> Array:
+    start = np.asarray(x0)
+    real = start.size and start.dtype.kind in "biuf" and np.isfinite(start).all()
+    require(real, "x0 must be an array of finite real numbers.")
+    return np.array(start, np.float32 if start.dtype == np.float32 else np.float64, order="C")

@@ -1,0 +1,8 @@
+"""Type names shared by the whole package."""
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # a C-ordered 2-d array, or a SciPy CSR array

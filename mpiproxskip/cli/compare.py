@@ -1,0 +1,139 @@
+import tomllib
+import zlib
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..errors import InputError, require
+from ..parallel.runtime import world
+from ..parallel.signals import StopRequest
+from . import flags
+from .ranks import relaunch
+from .run import INTERRUPTED
+
+
+def _as_list(settings: dict[str, Any]) -> dict[str, Any]:
+    """A method option that takes several values, by commas or by repetition."""
+    if settings.get("is_flag"):
+        return settings
+    kind = click.types.convert_type(settings["type"])
+
+    def split(context: click.Context, option: click.Parameter, given: tuple[Any, ...]) -> Any:
+        words = [word.strip() for each in given for word in str(each).split(",")]
+        return tuple(kind.convert(word, option, context) for word in words)
+
+    metavar = f"{settings.get('metavar') or 'HOW'},..."
+    return settings | {"type": str, "metavar": metavar, "multiple": True, "callback": split}
+
+
+@click.command()
+@click.argument("file", required=False, type=flags.FOLDER, metavar="[FILE.toml]")
+@click.option("--config", type=flags.FOLDER, metavar="FILE.toml", help="The same as the argument.")
+@flags.with_flags(flags.RANKS, flags.DATA, flags.MODEL)
+@flags.with_flags({name: _as_list(settings) for name, settings in flags.METHOD.items()})
+@click.option("--seeds", type=int, metavar="N", help="Runs per case, from --seed on. [3]")
+@click.option("--target", type=float, metavar="ERROR", help="Relative error to reach. [1e-6]")
+@click.option("--tune", type=int, metavar="N", help="Try N step sizes per case, and keep the best.")
+@flags.with_flags(flags.LENGTH, flags.OUTPUT, flags.FORMAT)
+def compare(file: Path | None, config: Path | None, **values: Any) -> int:
+    """Compare methods, settings and seeds on one problem, in one MPI job.
+
+    Every combination of the listed values is a case; by default, the six methods, for at most
+    20,000 iterations. Flags override the TOML file. Repeat the command to finish an interrupted
+    comparison: finished runs are kept.
+    """
+    values, named = _with_file(file or config, values)
+    if (status := relaunch(values["n"])) is not None:
+        return status
+    request = StopRequest()
+    comm = world()
+
+    from ..job import Task
+    from ..parallel.failure import guarded
+    from ..report.console import Console
+    from ..report.folder import check_writable
+    from ..study import Interrupted, Study, StudyOptions, cases_of
+
+    with guarded(comm) as group:
+        options, console = StudyOptions.pick(values), Console(group.is_root, values["quiet"])
+        cases, skipped = cases_of(values, named, options.target)
+        # The same command gets the same folder, and so finds its finished runs.
+        digest = zlib.crc32(repr((cases, group.size, options.target, options.tune)).encode())
+        folder = values["out"] or Path("runs", f"compare-{digest:08x}")
+        group.on_root(lambda: check_writable(folder))
+        task = Task(group, cases[0].job)
+        console.describe_data(task.describe())
+        for name in skipped:
+            console.entry("skipped", f"{name}: this method cannot be compressed")
+        try:
+            runs = Study(task, options, folder, request, console).carry_out(cases)
+        except Interrupted:
+            console.warn(f"interrupted. Finished runs are in {folder}; repeat the command to go on")
+            return INTERRUPTED
+        console.say(group.on_root(lambda: _report(folder, runs, options.target)))
+    return 0
+
+
+def _report(folder: Path, run_folders: list[Path], target: float) -> str:
+    from ..report import comparison, figures
+    from ..report.curves import curves_of
+    from ..report.folder import SavedRun
+
+    runs = [SavedRun.open(path) for path in run_folders]
+    rows = comparison.rows_of(runs)
+    comparison.save_table(folder / "comparison.csv", rows)
+    figures.save(figures.cost_figure(curves_of(runs), "relative_error"), folder / "comparison")
+    return f"\n{comparison.as_text(rows, target)}\nsaved    {folder}/comparison.csv, .png and .pdf"
+
+
+def _with_file(
+    path: Path | None, values: dict[str, Any]
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """The options, with the file's under the command line's; and the file's named cases."""
+    shared: dict[str, Any] = {}
+    cases = []
+    if path:
+        try:
+            content = tomllib.loads(path.read_bytes().decode("utf-8-sig"))
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot read {path} as TOML: {error}. Correct it.") from None
+        tables = content.pop("case", [])
+        require(
+            isinstance(tables, list) and all(isinstance(table, dict) for table in tables),
+            f"in {path}, start each case with [[case]].",
+        )
+        for table in tables:
+            name = {"name": str(table.pop("name"))} if "name" in table else {}
+            cases.append(name | _parsed(path, table, method_only=True))
+        shared = _parsed(path, content, method_only=False)
+    context = click.get_current_context()
+    typed = {
+        n for n in values if context.get_parameter_source(n) != click.core.ParameterSource.DEFAULT
+    }
+    values |= {name: value for name, value in shared.items() if name not in typed}
+    for options in (values, *cases):
+        if "variance_reduction" in options:
+            options["variance_reduction"] = (options["variance_reduction"],)
+    return values, cases
+
+
+def _parsed(path: Path, table: dict[str, Any], method_only: bool) -> dict[str, Any]:
+    """A TOML table's values, checked and converted as the flags of the same names would be."""
+    context = click.get_current_context()
+    options = {option.name: option for option in context.command.params}
+    parsed = {}
+    for key, value in table.items():
+        name = key.replace("-", "_")
+        allowed = f"--{name.replace('_', '-')}" in flags.METHOD if method_only else name in options
+        require(
+            allowed and name not in ("file", "config"),
+            f"{path}: {key} is not an option of {'a [[case]]' if method_only else 'compare'}. "
+            "See mpiproxskip compare --help.",
+        )
+        option = options[name]
+        listed = isinstance(value, list)
+        require(option.multiple or not listed, f"{path}: {key} takes one value, not a list.")
+        words = [str(each) for each in (value if listed else [value])]
+        parsed[name] = option.process_value(context, words if option.multiple else words[0])
+    return parsed

@@ -1,0 +1,110 @@
+"""Options that several commands share. Defaults live in the records of ``options``."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from ..options import LOSSES, MISSING, NODE_WEIGHTS, PRECONDITIONERS
+
+F = TypeVar("F", bound=Callable[..., Any])
+Flags = dict[str, dict[str, Any]]
+
+FOLDER = click.Path(path_type=Path)
+
+
+def _value(kind: Any, metavar: str | None, text: str, **more: Any) -> dict[str, Any]:
+    return {"type": kind, "metavar": metavar, "help": text, **more}
+
+
+def _one_of(choices: tuple[str, ...], text: str) -> dict[str, Any]:
+    return {"type": click.Choice(choices), "help": text}
+
+
+def _switch(text: str) -> dict[str, Any]:
+    return {"is_flag": True, "help": text}
+
+
+RANKS: Flags = {"-n": _value(click.IntRange(1), "N", "Start N ranks here, on however few cores.")}
+
+DATA: Flags = {
+    "--data": _value(
+        str,
+        "SOURCE",
+        "A file (CSV, LIBSVM, .npz, Parquet); a path with {rank} for one file per node; "
+        "breast-cancer (default), digits or diabetes; or a LIBSVM set such as ijcnn1.",
+    ),
+    "--label": _value(str, "COLUMN", "A table's label, by name or number from 0. [the last]"),
+    "--drop": _value(str, "COLUMN", "Leave a column out; repeatable.", multiple=True),
+    "--categorical": _value(str, "COLUMN", "Treat a column as words; repeatable.", multiple=True),
+    "--partition": _value(str, "HOW", "iid (default), contiguous, sorted or dirichlet:0.1."),
+}
+
+FORMAT: Flags = {
+    "--missing": _one_of(MISSING, "What to do about missing values. [refuse]"),
+    "--header/--no-header": {"default": None, "help": "Whether a table has a header. [detected]"},
+    "--delimiter": _value(str, "CHAR", "A table's separator, or 'tab'. [detected]"),
+    "--decimal": _value(str, "MARK", "'.' or ','; the other may then group digits. [detected]"),
+    "--encoding": _value(str, "NAME", "Such as utf-8 or cp1250. [detected]"),
+    "--index-base": _value(int, "0|1", "A LIBSVM file's first feature index. [detected]"),
+}
+
+MODEL: Flags = {
+    "--loss": _one_of(LOSSES, "Logistic is softmax for 3 or more classes. [logistic]"),
+    "--l2": _value(float, "WEIGHT", "Adds l2/2 * |w|^2. [1/rows]"),
+    "--l1": _value(float, "WEIGHT", "Adds l1 * sum |w_j|. [0]"),
+    "--nonconvex": _value(float, "WEIGHT", "Adds WEIGHT * sum w_j^2/(1 + w_j^2). [0]"),
+    "--no-intercept": _switch("Fit no intercept."),
+    "--standardize": _switch("Fit as if each feature had unit variance."),
+    "--node-weights": _one_of(NODE_WEIGHTS, "Weigh nodes by their rows, or equally. [rows]"),
+}
+
+METHOD: Flags = {
+    "--topology": _value(
+        str,
+        "GRAPH",
+        "ring (default), grid, grid:2x3, torus, random:0.5, complete, star, exponential, "
+        "allreduce, or a graph file.",
+    ),
+    "--algorithm": _value(
+        str, "NAME", "proxskip, local-dsgd, local-gt, k-gt, periodical-gt or led."
+    ),
+    "--comm-prob": _value(float, "P", "The chance of a round after each step. [automatic]"),
+    "--local-steps": _value(int, "K", "Steps per round: the same as --comm-prob 1/K."),
+    "--step-size": _value(float, "ALPHA", "If given, the run is the plain method. [automatic]"),
+    "--step-scale": _value(float, "FACTOR", "Multiplies the step size, automatic or not. [1]"),
+    "--chi": _value(float, "CHI", "Larger mixes more gently. [automatic; 1 with --step-size]"),
+    "--batch-size": _value(int, "ROWS", "Rows per step and node. [all]"),
+    "--noise-variance": _value(float, "VAR", "Gaussian noise on each gradient coordinate. [0]"),
+    "--variance-reduction": _switch("Let mini-batches reach the exact optimum."),
+    "--precondition": _one_of(PRECONDITIONERS, "The shared change of variables. [auto]"),
+    "--compress": _value(str, "HOW", "none (default), float32 or quantize:BITS."),
+}
+
+LENGTH: Flags = {
+    "--iterations": _value(int, "N", "The most gradient steps."),
+    "--tol": _value(float, "TOL", "Relative accuracy to stop at; 0 runs all the iterations."),
+    "--record-every": _value(int, "N", "Iterations between trace rows. [automatic]"),
+    "--seed": _value(int, "N", "Of the coin, the batches, the partition and the graph. [0]"),
+}
+
+OUTPUT: Flags = {
+    "--out": _value(FOLDER, "FOLDER", "Where to write. [a folder under runs/]"),
+    "--overwrite": _switch("Replace results that are already there."),
+    "--quiet": _switch("Print only warnings and errors."),
+}
+
+
+def with_flags(*groups: Flags) -> Callable[[F], F]:
+    def decorate(command: F) -> F:
+        for group in reversed(groups):
+            for name, settings in reversed(group.items()):
+                command = click.option(name, **settings)(command)
+        return command
+
+    return decorate
+
+
+def only(flags: Flags, *names: str) -> Flags:
+    return {name: flags[name] for name in names}

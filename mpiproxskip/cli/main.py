@@ -1,0 +1,65 @@
+"""The entry point: every expected failure becomes one message and an exit status."""
+
+import io
+import sys
+import time
+from contextlib import redirect_stdout
+
+import click
+
+from .. import __version__
+from ..errors import EXPECTED
+from ..parallel.launcher import hand_over_status
+from ..parallel.runtime import is_first_task, preset_one_thread
+from .compare import compare
+from .doctor import doctor
+from .plan import plan
+from .plot import plot
+from .predict import predict
+from .run import run
+
+
+@click.group(
+    commands=[run, predict, compare, plot, plan, doctor],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="mpiproxskip")
+def commands() -> None:
+    """Decentralized training over MPI that sends as little as it can.
+
+    Try: mpiproxskip run -n 4
+    """
+
+
+def _dispatch() -> int:
+    try:
+        return commands.main(prog_name="mpiproxskip", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+        return 0
+    except click.UsageError as error:
+        where = error.ctx.command_path if error.ctx else "mpiproxskip"
+        return _fail(f"{error.format_message()} See {where} --help.", 2)
+    except EXPECTED as error:
+        return _fail(str(error), error.exit_status)
+    except click.Abort:
+        return 130
+
+
+def _fail(message: str, status: int) -> int:
+    if is_first_task():
+        sys.stderr.write(f"error: {message}\n")
+        sys.stderr.flush()
+    elif "mpi4py.MPI" not in sys.modules:
+        time.sleep(2)  # launchers end the job at the first failure: let task 0 explain first
+    return status
+
+
+def main() -> None:
+    preset_one_thread()
+    if is_first_task():
+        status = _dispatch()
+    else:
+        with redirect_stdout(io.StringIO()):
+            status = _dispatch()
+    sys.exit(hand_over_status(status))

@@ -1,0 +1,55 @@
+from typing import Any
+
+import click
+
+from ..errors import RunError
+from ..parallel.runtime import world
+from ..parallel.signals import StopRequest
+from . import flags
+from .ranks import relaunch
+
+INTERRUPTED = 75  # EX_TEMPFAIL: try again
+
+
+@click.command()
+@flags.with_flags(flags.RANKS, flags.DATA)
+@click.option("--test-data", metavar="SOURCE", help="Data to score the model on at the end.")
+@flags.with_flags(flags.MODEL, flags.METHOD, flags.LENGTH)
+@click.option("--reference", is_flag=True, help="Also record the distance to the true optimum.")
+@flags.with_flags(flags.OUTPUT)
+@click.option("--resume", is_flag=True, help="Continue the run in --out, or start it.")
+@click.option(
+    "--checkpoint-every", type=float, metavar="SECONDS", help="Save the state this often."
+)
+@click.option("--max-seconds", type=float, metavar="SECONDS", help="Then checkpoint and exit 75.")
+@flags.with_flags(flags.FORMAT)
+def run(**values: Any) -> int:
+    """Fit one model, and write a run folder.
+
+    By default it runs ProxSkip until the coefficients are accurate to a --tol of 1e-6.
+    """
+    if (status := relaunch(values["n"])) is not None:
+        return status
+    request = StopRequest()
+    comm = world()
+
+    from ..job import Job
+    from ..parallel.failure import guarded
+    from ..report.console import Console
+    from ..training import OutputOptions, Training
+
+    with guarded(comm) as group:
+        job, console = Job.from_options(values), Console(group.is_root, values["quiet"])
+        training = Training(group, job, OutputOptions.pick(values), request, console)
+        summary = training.carry_out()
+    if summary["status"] == "diverged":
+        raise RunError(summary["message"])
+    console.conclude(summary, training.folder)
+    if summary["status"] == "interrupted":
+        console.warn(
+            f"interrupted. To go on, repeat the command with --resume --out {training.folder}"
+        )
+        return INTERRUPTED
+    if summary["status"] == "max_iterations" and job.stop.tol:
+        console.warn(summary["message"])
+    return 0

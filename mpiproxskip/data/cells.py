@@ -1,0 +1,72 @@
+"""Telling numbers, words and missing values apart in a table's cells."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?"})
+NUMBER = re.compile(r"[+\-−]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")  # with either decimal mark
+
+
+def clean(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell.strip())
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower() in MISSING
+
+
+def is_number(cell: str) -> bool:
+    return NUMBER.fullmatch(cell.strip()) is not None
+
+
+def name_key(name: str) -> str:
+    """Column names match whatever their letter case and spacing."""
+    return re.sub(r"[\s_]+", "", clean(name)).casefold()
+
+
+def shorten(text: str) -> str:
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def listing(names: Sequence[object], most: int = 8) -> str:
+    shown = ", ".join(shorten(str(name)) for name in names[:most])
+    return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+@dataclass(frozen=True)
+class NumberStyle:
+    decimal: str = "."
+    grouped: bool = (
+        False  # digits may be grouped in threes; never assumed, since 1,234 is ambiguous
+    )
+
+    def parse(self, cell: str) -> float:
+        """The cell's finite value, or NaN."""
+        text = cell.strip().replace("−", "-")
+        other = "," if self.decimal == "." else "."
+        groups = rf"[+-]?\d{{1,3}}([{other}\s'’]\d{{3}})+([{self.decimal}]\d*)?"
+        if self.grouped and re.fullmatch(groups, text):
+            text = re.sub(rf"[{other}\s'’]", "", text)
+        if other in text or not NUMBER.fullmatch(text):
+            return math.nan
+        value = float(text.replace(",", "."))
+        return value if math.isfinite(value) else math.nan
+
+    def parse_all(self, cells: Sequence[str]) -> Array:
+        joined = "\0".join(cells)
+        if "_" not in joined and (self.decimal == "." or "." not in joined):
+            try:
+                texts = cells if self.decimal == "." else joined.replace(",", ".").split("\0")
+                values = np.fromiter(map(float, texts), float, len(cells))
+                return np.where(np.isfinite(values), values, np.nan)
+            except ValueError:
+                pass
+        known = {cell: self.parse(cell) for cell in set(cells)}
+        return np.fromiter(map(known.__getitem__, cells), float, len(cells))

@@ -1,0 +1,63 @@
+"""Sending rows to their ranks, in small messages that land where they will stay."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array, Matrix
+from ..parallel.group import Group
+from .piece import csr
+
+MESSAGE_BYTES = 2**18
+
+
+def deal(group: Group, features: Matrix, targets: Array, owners: Array) -> tuple[Matrix, Array]:
+    """Each rank's rows and their targets, in file order. Collective."""
+    is_sparse = sparse.issparse(features)
+    rows, entries = group.sum([len(targets), features.size]).tolist()
+    plan = _Plan(group, owners, max(1, MESSAGE_BYTES * rows // (8 * (entries + rows))))
+    targets = plan.move(targets)
+    if not is_sparse:
+        return plan.move(features), targets
+    lengths = plan.move(np.diff(features.indptr).astype(np.int32))
+    starts = np.append(0, lengths.cumsum(dtype=np.int64))
+    columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+    for shift, sent, received in plan.messages():
+        outgoing, span = features[sent], slice(starts[received.start], starts[received.stop])
+        group.swap(shift, outgoing.indices.astype(np.int32, copy=False), columns[span])
+        group.swap(shift, outgoing.data, values[span])
+    return csr(lengths, columns, values, features.shape[1]), targets
+
+
+class _Plan:
+    def __init__(self, group: Group, owners: Array, rows_per_message: int) -> None:
+        self._group, self._step = group, rows_per_message
+        self._order = np.argsort(owners, kind="stable")
+        sending = np.bincount(owners, minlength=group.size)
+        receiving = np.zeros_like(sending)
+        for shift in range(group.size):
+            to, source = self._partners(shift)
+            group.swap(shift, sending[to : to + 1], receiving[source : source + 1])
+        self._sent = np.append(0, sending.cumsum()).tolist()
+        self._received = np.append(0, receiving.cumsum()).tolist()
+
+    def _partners(self, shift: int) -> tuple[int, int]:
+        rank, size = self._group.rank, self._group.size
+        return (rank + shift) % size, (rank - shift) % size
+
+    def messages(self) -> Iterator[tuple[int, Array, slice]]:
+        """The shift to the partners, the rows to send, and the place for the rows received."""
+        for shift in range(self._group.size):
+            to, source = self._partners(shift)
+            outgoing = self._order[self._sent[to] : self._sent[to + 1]]
+            first, last = self._received[source : source + 2]
+            for done in range(0, max(len(outgoing), last - first), self._step):
+                place = slice(min(first + done, last), min(first + done + self._step, last))
+                yield shift, outgoing[done : done + self._step], place
+
+    def move(self, by_row: Array) -> Array:
+        result = np.empty((self._received[-1], *by_row.shape[1:]), by_row.dtype)
+        for shift, sent, received in self.messages():
+            self._group.swap(shift, by_row[sent], result[received])
+        return result

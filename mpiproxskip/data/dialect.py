@@ -1,0 +1,176 @@
+"""Telling a delimited file's separator, title, header and decimal mark from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from .. import limits
+from ..errors import InputError, require
+from ..options import ReadOptions
+from .cells import NumberStyle, clean, is_missing, is_number, name_key, shorten
+
+DELIMITERS = ("\t", ";", "|", ",", " ")
+_COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+Record = tuple[int, list[str]]  # the line it starts on, and its cells
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    first_line: int  # of the data, from 1
+    width: int
+    header: tuple[str, ...] | None
+    style: NumberStyle
+    notes: tuple[str, ...]
+
+
+def records(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator[Record]:
+    """Rows that are not empty. A ``csv.Error`` carries the line's number as its last argument."""
+    csv.field_size_limit(limits.LINE_BYTES)
+    padding = re.compile(rf'" +(?={re.escape(delimiter)}|$)')
+    if delimiter == " ":
+        lines = (line.strip().replace("\t", " ") + "\n" for line in lines)
+    else:
+        lines = (padding.sub('"', line) if '" ' in line else line for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    line = first_line
+    try:
+        for cells in reader:
+            if cells and (cells[0].strip() or "".join(cells).strip()):
+                yield line, cells
+            line = first_line + reader.line_num
+    except csv.Error as error:
+        raise csv.Error(str(error), line) from None
+
+
+def sniff(path: Path, lines: list[str], options: ReadOptions, names: Iterable[str] = ()) -> Dialect:
+    """``names`` are column names that a header would be expected to hold."""
+    delimiter = "\t" if options.delimiter in ("tab", "\\t") else options.delimiter
+    delimiter = delimiter or _delimiter(lines)
+    rows = _sample(lines, delimiter)
+    require(rows, f"{path} holds no rows that can be read. Check the file and its quotes.")
+    titles = _count_titles([cells for _, cells in rows])
+    notes = [f"skipped the title {shorten(rows[0][1][0])} above the table"] * bool(titles)
+    rows = rows[titles:]
+    first, body = rows[0][1], [cells for _, cells in rows[1:]]
+    has_header = options.header
+    if has_header is None:
+        expected = {name_key(name) for name in names if not is_number(name)}
+        has_header = any(name_key(cell) in expected for cell in first) or _is_header(path, rows)
+    if not has_header:
+        body.append(first)
+    width = _filled_width(first) if has_header else max(map(_filled_width, body))
+    require(
+        width <= limits.COLUMNS,
+        f"{path} has {width:,} columns, past the limit of {limits.COLUMNS:,} for a table. Save it "
+        "as .npz or in LIBSVM format.",
+    )
+    header = (clean(first[0]).removeprefix("# "), *map(clean, first[1:width]))
+    first_line = rows[0][0] + has_header * (1 + "".join(first).count("\n"))
+    style = _number_style(path, body, delimiter, options.decimal)
+    notes += ["read the numbers with decimal commas"] * (style.decimal == ",")
+    notes += ["found no header, so the columns go by number, from 0"] * (not has_header)
+    return Dialect(
+        delimiter, first_line, width, header if has_header else None, style, tuple(notes)
+    )
+
+
+def _sample(lines: list[str], delimiter: str) -> list[Record]:
+    rows: list[Record] = []
+    with suppress(csv.Error):  # the sample may end inside a quoted cell
+        for record in records((line + "\n" for line in lines), delimiter):
+            rows.append(record)
+    return rows
+
+
+def _filled_width(cells: list[str]) -> int:
+    return max(index + 1 for index, cell in enumerate(cells) if cell.strip())
+
+
+def _usual(widths: Iterable[int]) -> int:
+    counts = Counter(widths)
+    return max(counts, key=lambda width: (counts[width], width))
+
+
+def _delimiter(lines: list[str]) -> str:
+    def merit(delimiter: str) -> tuple[bool, float, float]:
+        rows = [cells for _, cells in _sample(lines[:200], delimiter)]
+        width = _usual(map(len, rows)) if rows else 0
+        if width < 2:
+            return False, 0, 0
+        regular = [cells for cells in rows if len(cells) == width]
+        cells = [cell for row in regular for cell in row[:100]]
+        whole = len(regular) / len(rows)
+        # Spaces also stand within cells, as in "12 kg", so they come last.
+        numbers = sum(map(is_number, cells)) / len(cells) - 0.5 * (delimiter == " ")
+        return whole >= 0.5, round(numbers, 1), whole
+
+    best = max(DELIMITERS, key=merit)
+    return best if merit(best)[2] else ","
+
+
+def _count_titles(rows: list[list[str]]) -> int:
+    """Leading lines of text, narrower than the table, that stand alone or above its header."""
+    width = _usual(map(_filled_width, rows))
+    start = next(index for index, cells in enumerate(rows) if _filled_width(cells) >= width)
+    above_header = not any(map(is_number, rows[start]))
+    for index, cells in enumerate(rows[:start]):
+        filled = [cell for cell in cells if cell.strip()]
+        if is_number(filled[0]) or not (len(filled) == 1 or above_header):
+            return index
+    return start
+
+
+def _is_header(path: Path, rows: list[Record]) -> bool:
+    (line, first), body = rows[0], [cells for _, cells in rows[1:]]
+    if not body:
+        return not any(map(is_number, first))
+    if len(first) > 2 and [cell.strip() for cell in first] == [str(i) for i in range(len(first))]:
+        return True  # how pandas names unnamed columns
+    over_numbers, over_words = [], []
+    for index, top in enumerate(first[:1000]):
+        below = [
+            clean(row[index]) for row in body if index < len(row) and not is_missing(row[index])
+        ]
+        if is_missing(top) or not below:
+            continue
+        if 2 * sum(map(is_number, below)) > len(below):
+            over_numbers.append(not is_number(top))
+        elif 2 * len(set(below)) <= len(below):
+            over_words.append(clean(top) not in below)
+    if over_numbers and 2 * sum(over_numbers) > len(over_numbers):
+        return True
+    if not over_numbers and all(over_words):
+        return True
+    if not any(over_numbers) and not (over_words and all(over_words)):
+        return False
+    raise InputError(
+        f"{path}, line {line}: {shorten(', '.join(first))} could be a header or a row of data. "
+        "Say which with --header or --no-header."
+    )
+
+
+def _number_style(
+    path: Path, body: list[list[str]], delimiter: str, decimal: str | None
+) -> NumberStyle:
+    if decimal:
+        return NumberStyle(decimal, grouped=True)
+    numbers = [cell.strip() for row in body for cell in row[:1000] if is_number(cell)]
+    commas, points = ([number for number in numbers if mark in number] for mark in ",.")
+    if commas and points:
+        raise InputError(
+            f"{path} has both {commas[0]} and {points[0]}. If one mark groups thousands, name the "
+            "decimal mark with --decimal; otherwise use one mark throughout."
+        )
+    doubtful = commas or (points if delimiter == ";" else [])
+    if doubtful and all(_COULD_BE_THOUSANDS.fullmatch(number) for number in doubtful):
+        raise InputError(
+            f"{path}: {doubtful[0]} could have decimals or be in the thousands. Name the decimal "
+            "mark with --decimal , or --decimal ."
+        )
+    return NumberStyle("," if commas else ".")

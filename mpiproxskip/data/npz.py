@@ -1,0 +1,195 @@
+"""NumPy archives: ``X`` and ``y``, or a SciPy CSR matrix with ``y`` beside it."""
+
+import math
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from numpy.lib import format as npy
+
+from .. import limits
+from ..arrays import Array, Matrix
+from ..errors import InputError, require
+from .cells import is_missing, listing
+from .labels import ABSENT, Labels
+from .piece import Piece, Request, csr
+from .shard import Schema
+
+FEATURE_NAMES = ("X", "x", "data", "features", "arr_0")
+LABEL_NAMES = ("y", "Y", "target", "labels", "label", "arr_1")
+ENTRIES_AT_A_TIME = 2**15
+
+
+class _Member:
+    """An array in the archive, of which only the rows asked for are loaded."""
+
+    def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
+        self._stream = archive.open(f"{name}.npy")
+        version = npy.read_magic(self._stream)
+        read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
+        self.shape, self._by_column, self.dtype = read_header(self._stream)
+        self._origin = self._stream.tell()
+        require(
+            self.dtype.kind in "biufUS",
+            f"{archive.filename}: {name} holds {self.dtype} values, and pickles are never loaded. "
+            "Save it as numbers, or labels as strings.",
+        )
+        if math.prod(self.shape) * self.dtype.itemsize > archive.getinfo(f"{name}.npy").file_size:
+            raise ValueError(f"{name} is shorter than its shape")
+
+    def _fill(self, offset: int, out: Array) -> None:
+        position = self._origin + offset * self.dtype.itemsize
+        while self._stream.tell() < position:  # ZipExtFile.seek would read 16 MB at a time
+            self._stream.read(min(position - self._stream.tell(), 2**18))
+        for start in range(0, len(out), ENTRIES_AT_A_TIME):
+            part = out[start : start + ENTRIES_AT_A_TIME]
+            part[:] = np.frombuffer(self._stream.read(len(part) * self.dtype.itemsize), self.dtype)
+
+    def rows(self, start: int, stop: int, dtype: type | None = None) -> Array:
+        out = np.empty((stop - start, *self.shape[1:]), dtype or self.dtype)
+        if self._by_column and out.ndim == 2:
+            for column in range(out.shape[1]):
+                self._fill(column * self.shape[0] + start, out[:, column])
+        else:
+            self._fill(start * math.prod(self.shape[1:]), out.reshape(-1))
+        return out
+
+
+@contextmanager
+def _open(path: Path) -> Iterator[zipfile.ZipFile]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            yield archive
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, KeyError) as error:
+        raise InputError(f"{path} is damaged ({error}). Save it again with numpy.savez.") from None
+
+
+def read_npz(request: Request) -> Piece:
+    """Collective."""
+    path, group, options = request.path, request.group, request.options
+    with group.together(), _open(path) as archive:
+        names = [n.removesuffix(".npy") for n in archive.namelist() if n.endswith(".npy")]
+        require(names, f"{path} is a spreadsheet or a zip archive. Save its table as CSV.")
+        require(
+            options.label in (None, *names) and not options.drop,
+            f"{path} has arrays, not columns: --label may be one of {listing(names)}, and --drop "
+            "does not apply.",
+        )
+        read = _read_sparse if "indptr" in names else _read_dense
+        features, rows, total = read(request, archive, names)
+        label = options.label or next((name for name in LABEL_NAMES if name in names), None)
+        require(label or request.stored, f"{path} has no array y. Name the labels with --label.")
+        targets = np.full(len(rows), ABSENT)
+        if label:
+            member = _Member(archive, label)
+            require(
+                member.shape in ((total,), (total, 1)),
+                f"{path}: {label} has shape {member.shape}, but needs one label for each of "
+                f"{total:,} rows.",
+            )
+            targets = member.rows(rows.start, rows.stop).ravel()
+    wanted = request.stored.features if request.stored else int(group.max(features.shape[1]))
+    with group.together():
+        require(
+            features.shape[1] == wanted,
+            f"{path} has {features.shape[1]:,} features where {wanted:,} are needed. Give it the "
+            "same columns as the other data.",
+        )
+    return _resolve_missing(request, features, targets, rows)
+
+
+def _check_width(path: Path, width: int) -> None:
+    require(
+        0 < width <= limits.FEATURES,
+        f"{path} has {width:,} features; it must have from 1 to the limit of {limits.FEATURES:,}.",
+    )
+
+
+def _read_dense(
+    request: Request, archive: zipfile.ZipFile, names: list[str]
+) -> tuple[Matrix, range, int]:
+    name = next((name for name in FEATURE_NAMES if name in names), "")
+    require(name, f"{request.path} holds {listing(names)}. Name the features X and the labels y.")
+    member = _Member(archive, name)
+    require(
+        len(member.shape) == 2 and member.dtype.kind in "biuf",
+        f"{request.path}: {name} must be numbers of shape (rows, features), not {member.dtype} of "
+        f"shape {member.shape}.",
+    )
+    _check_width(request.path, member.shape[1])
+    rows = range(*request.share(member.shape[0]))
+    return member.rows(rows.start, rows.stop, float), rows, member.shape[0]
+
+
+def _read_sparse(
+    request: Request, archive: zipfile.ZipFile, names: list[str]
+) -> tuple[Matrix, range, int]:
+    total, width = _Member(archive, "shape").rows(0, 2).tolist()
+    layout = npy.read_array(archive.open("format.npy")).astype(str) if "format" in names else "csr"
+    require(layout == "csr", f"{request.path} holds a {layout} matrix. Save it after .tocsr().")
+    _check_width(request.path, width)
+    pointers = _Member(archive, "indptr")
+    if pointers.shape != (total + 1,):
+        raise ValueError("indptr does not fit the shape")
+    rows = range(*request.share(total))
+    starts = pointers.rows(rows.start, rows.stop + 1)
+    columns = _Member(archive, "indices").rows(starts[0], starts[-1], np.int32)
+    values = _Member(archive, "data").rows(starts[0], starts[-1], float)
+    matrix = csr(np.diff(starts), columns, values, width)
+    matrix.check_format()
+    matrix.sum_duplicates()
+    return matrix, rows, total
+
+
+def _resolve_missing(request: Request, features: Matrix, targets: Array, rows: range) -> Piece:
+    group, dense = request.group, isinstance(features, np.ndarray)
+    training = request.stored is None
+    policy = request.options.missing if dense and training else "refuse"
+    labels, notes = Labels(request.regression), []
+    keep = np.ones(len(rows), bool)
+    with group.together():
+        if policy == "drop":
+            keep = ~np.isnan(features).any(axis=1)
+        _check_finite(request.path, features, rows, allow_nan=policy != "refuse")
+        for start in range(0, len(rows), ENTRIES_AT_A_TIME):
+            cells = targets[start : start + ENTRIES_AT_A_TIME].astype(str).tolist()
+            gaps = np.array([is_missing(cell) for cell in cells])
+            if training and policy != "drop" and gaps.any():
+                row = rows[start + int(gaps.argmax())] + 1
+                raise InputError(f"{request.path}, row {row}: no label. Add --missing drop.")
+            keep[start : start + len(cells)] &= ~(gaps & training)
+            kept = np.flatnonzero(keep[start : start + len(cells)]).tolist()
+            own = [rows[start + i] + 1 for i in kept]
+            cells = [ABSENT if gaps[i] else cells[i] for i in kept]
+            labels.extend(cells, lambda i, own=own: f"{request.path}, row {own[i]}")  # type: ignore[misc]
+    if policy == "drop" and (dropped := int(group.sum((~keep).sum()))):
+        features, notes = features[keep], [f"dropped {dropped:,} rows with missing values"]
+    if policy == "mean":
+        gaps = np.isnan(features)
+        sums, counts = group.sum([features.sum(axis=0, where=~gaps), (~gaps).sum(axis=0)])
+        np.copyto(features, sums / np.maximum(counts, 1), where=gaps)
+        notes = ["filled missing values with their column's mean"] * bool(gaps.any())
+    return Piece(features, labels, request.stored or Schema(features.shape[1]), notes)
+
+
+def _check_finite(path: Path, features: Matrix, rows: range, allow_nan: bool) -> None:
+    dense = isinstance(features, np.ndarray)
+    values = features.reshape(-1) if dense else features.data
+    bad = np.isinf(values) if allow_nan else ~np.isfinite(values)
+    if not bad.any():
+        return
+    entry = int(bad.argmax())
+    if dense:
+        row, column = divmod(entry, features.shape[1])
+    else:
+        row, column = np.searchsorted(features.indptr, entry, "right") - 1, features.indices[entry]
+    hint = " To train on it anyway, add --missing drop or --missing mean." * dense
+    raise InputError(
+        f"{path}, row {rows[row] + 1}, column {column}: {values[entry]} is not a finite number. "
+        f"Correct it.{hint if np.isnan(values[entry]) else ''}"
+    )

@@ -1,0 +1,67 @@
+"""What one rank trains on, and how its columns came from the user's file."""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from scipy import sparse
+
+from ..arrays import Array, Matrix
+
+
+@dataclass(frozen=True)
+class Column:
+    """A table's column: one feature, or one per category."""
+
+    name: str
+    means: tuple[float, ...]  # of its features
+    categories: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Schema:
+    """All that is needed to read another file into the same features."""
+
+    features: int
+    index_base: int | None = None  # of a LIBSVM file
+    names: tuple[str, ...] = ()  # all of a table's columns, in file order
+    has_header: bool = False
+    label: str | None = None
+    columns: tuple[Column, ...] = ()
+    missing: str = "refuse"
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> Schema:
+        columns = tuple(
+            Column(column["name"], tuple(column["means"]), tuple(column["categories"]))
+            for column in content["columns"]
+        )
+        return cls(**content | {"names": tuple(content["names"]), "columns": columns})
+
+
+@dataclass
+class Shard:
+    features: Matrix  # (rows, features), float64
+    targets: Array  # (rows,), float64: the value, or the position in ``classes``
+    classes: Array | None  # sorted; None for regression
+    total_rows: int  # over all ranks
+    schema: Schema | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def arrays(self) -> list[Array]:
+        data = self.features
+        parts = [data.data, data.indices, data.indptr] if sparse.issparse(data) else [data]
+        return [*parts, self.targets]
+
+    def checksum(self) -> int:
+        checksum = zlib.crc32(
+            repr(None if self.classes is None else self.classes.tolist()).encode()
+        )
+        for array in self.arrays():
+            checksum = zlib.crc32(array.reshape(-1).data, checksum)
+        return checksum

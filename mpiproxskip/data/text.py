@@ -1,0 +1,179 @@
+"""Text files as they are saved: compressed or not, in any encoding, with any line ends."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from .. import limits
+from ..errors import InputError, require
+
+CHUNK = 2**17
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\x00": lzma.open,
+}
+_WIDE_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[Any]:
+    """The file's content, decompressed if it starts like an archive."""
+    try:
+        require(path.exists(), f"{path} does not exist. Check the path.")
+        require(path.is_file(), f"{path} is not a regular file. Give the path of one.")
+        with open(path, "rb") as file:
+            magic = file.read(6)
+            file.seek(0)
+            opener = next((o for m, o in _DECOMPRESSORS.items() if magic.startswith(m)), None)
+            yield opener(file) if opener else file
+    except PermissionError:
+        raise InputError(f"{path} may not be read. Check its permissions.") from None
+    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+        raise InputError(f"{path} is damaged or cut short ({error}). Fetch it again.") from None
+    except UnicodeError as error:
+        raise InputError(f"{path} cannot be decoded ({error}). Give its --encoding.") from None
+
+
+def guess_encoding(sample: bytes) -> str:
+    """A legacy code page for text that is not UTF-8."""
+    from charset_normalizer import from_bytes
+
+    guesses = from_bytes(sample)
+    best = guesses.best()
+    western = [guess for guess in guesses if "cp1252" in guess.could_be_from_charset]
+    # On a few accented words many code pages fit equally well, and this is the most common.
+    if best is None or (western and western[0].chaos <= best.chaos + 0.1):
+        return "cp1252" if western else "latin-1"
+    return best.encoding
+
+
+class _AsUtf8:
+    """A UTF-16 or UTF-32 stream, as UTF-8."""
+
+    def __init__(self, stream: Any, encoding: str) -> None:
+        self._text = io.TextIOWrapper(stream, encoding, newline="")
+
+    def read(self, size: int) -> bytes:
+        return self._text.read(size).encode()
+
+
+@dataclass(frozen=True)
+class TextFile:
+    """Offsets count decompressed bytes, after wide encodings have become UTF-8."""
+
+    path: Path
+    wide_encoding: str | None
+    encoding: str | None  # None until it is known
+    newline: bytes = b"\n"
+
+    @classmethod
+    def at(cls, path: Path, encoding: str | None = None) -> TextFile:
+        with open_bytes(path) as stream:
+            head = stream.read(CHUNK)
+        try:
+            encoding = codecs.lookup(encoding).name.removesuffix("-sig") if encoding else None
+            "".encode(encoding or "utf-8")
+        except LookupError:
+            raise InputError(f"--encoding {encoding} is unknown. Try utf-8 or cp1252.") from None
+        wide = next((name for mark, name in _WIDE_MARKS if head.startswith(mark)), None)
+        if not wide and encoding and encoding.startswith(("utf-16", "utf-32")):
+            wide = encoding
+        if not wide and b"\0" in head:
+            even, odd = head[::2].count(0), head[1::2].count(0)
+            require(
+                max(even, odd) > len(head) / 4 > 4 * min(even, odd),
+                f"{path} is a binary file of an unknown kind. Save it as CSV, LIBSVM text, .npz "
+                "or Parquet.",
+            )
+            wide = "utf-16-le" if odd > even else "utf-16-be"
+        known = "utf-8" if wide or head.startswith(codecs.BOM_UTF8) else encoding
+        file = cls(path, wide, known)
+        return replace(file, newline=b"\r") if b"\r" in head[:-2] and b"\n" not in head else file
+
+    @contextmanager
+    def _open(self, offset: int) -> Iterator[tuple[Any, bytes]]:
+        """The stream, and what has been read of it past ``offset``."""
+        with open_bytes(self.path) as stream:
+            if not self.wide_encoding:
+                stream.seek(offset)
+                yield stream, b""
+                return
+            stream, block = _AsUtf8(stream, self.wide_encoding), b""
+            while offset > 0 and (block := stream.read(CHUNK)):
+                offset -= len(block)
+            yield stream, block[offset:] if offset < 0 else b""
+
+    def size(self) -> int:
+        with self._open(0) as (stream, _):
+            if isinstance(stream, io.BufferedReader):
+                return self.path.stat().st_size
+            return sum(map(len, iter(lambda: stream.read(CHUNK), b"")))
+
+    def chunks(self, start: int = 0, stop: int = sys.maxsize) -> Iterator[bytes]:
+        """The lines that begin in [start, stop), several at a time, each ending in b"\\n"."""
+        offset = max(start - 1, 0)  # of the first pending byte
+        skips = start > 0  # the line that is under way at ``start`` belongs to the part before
+        with self._open(offset) as (stream, leftover):
+            pending = bytearray(leftover)
+            while offset < stop:
+                block = stream.read(CHUNK)
+                pending += block
+                if skips and (end := pending.find(self.newline) + 1):
+                    offset, skips = offset + end, False
+                    del pending[:end]
+                if not skips and offset < stop:
+                    end = pending.find(self.newline, stop - 1 - offset) + 1
+                    end = end or (pending.rfind(self.newline) + 1 if block else len(pending))
+                    if end:
+                        yield self._tidy(bytes(pending[:end]))
+                        offset += end
+                        del pending[:end]
+                require(
+                    len(pending) <= limits.LINE_BYTES,
+                    f"{self.path} has a line of more than {limits.LINE_BYTES >> 20} MiB, the "
+                    "limit. Check that it has one row per line.",
+                )
+                if not block:
+                    return
+
+    def _tidy(self, chunk: bytes) -> bytes:
+        if b"\r" in chunk:
+            chunk = chunk.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        chunk = chunk.replace(codecs.BOM_UTF8, b"").removesuffix(b"\x1a")  # DOS's end-of-file mark
+        return chunk if chunk.endswith(b"\n") else chunk + b"\n"
+
+    def head(self, lines: int = 1000) -> list[str]:
+        """The first lines, for telling the format."""
+        sample = b""
+        for chunk in self.chunks():
+            sample += chunk
+            found = sample.count(b"\n")
+            if found >= lines or (found >= 5 and len(sample) > 8 * CHUNK):
+                break
+        return self.decode_any(sample).split("\n")[:-1][:lines]
+
+    def decode_any(self, content: bytes) -> str:
+        """Decode, guessing the encoding where it is not yet known."""
+        if self.encoding:
+            return content.decode(self.encoding, errors="replace")
+        try:
+            return content.decode()
+        except UnicodeDecodeError:
+            return content.decode(guess_encoding(content), errors="replace")

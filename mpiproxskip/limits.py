@@ -1,0 +1,9 @@
+"""Sizes past which input is refused before anything large is allocated."""
+
+FEATURES = 100_000_000
+PARAMETERS = 500_000_000  # features x classes
+CLASSES = 2_000
+CATEGORIES = 10_000  # in one text column
+COLUMNS = 200_000  # in a table
+LINE_BYTES = 64 * 2**20
+EDGES = 30_000_000

@@ -1,0 +1,1 @@
+"""Graphs, mixing weights, the shared coin, and the exchange between neighbours."""

@@ -1,0 +1,215 @@
+"""Users' own networks: edge lists, GML, GraphML, and mixing matrices."""
+
+import csv
+import io
+import re
+import shlex
+from collections.abc import Iterable
+from pathlib import Path
+from xml.etree.ElementTree import ParseError
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..arrays import Array, Matrix
+from ..data.cells import NumberStyle, clean, is_number, listing, name_key, shorten
+from ..data.text import TextFile, open_bytes
+from ..errors import InputError, require
+from .graph import Graph, metropolis_hastings
+from .spectrum import spectrum_of
+
+TOLERANCE = 1e-6  # on a matrix's symmetry and row sums, for files saved with few digits
+_HEADERS = re.compile(r"(source|src|from|node|vertex|start|u)(node)?(id)?[1a]?")
+
+Row = tuple[int, list[str]]
+
+
+def read_graph(topology: str, nodes: int | None) -> Graph:
+    kind, colon, name = topology.partition(":")
+    if not colon or kind not in ("matrix", "edges"):
+        kind, name = "", topology
+    path = Path(name)
+    graph = _read(path, kind)
+    require(graph.nodes, f"{path} has no nodes. Check the file.")
+    count, components = connected_components(graph.weights, directed=False)
+    if count > 1:
+        other = int(np.flatnonzero(components != components[0])[0])
+        ends = [graph.names[node] if graph.names else node for node in (0, other)]
+        raise InputError(
+            f"{path} is disconnected: its {graph.nodes:,} nodes fall into {count:,} components, "
+            f"with no path between {listing(ends).replace(', ', ' and ')}. Link them, or keep one "
+            "component."
+        )
+    require(
+        nodes in (None, graph.nodes),
+        f"{path} has {graph.nodes:,} nodes, but there are {nodes} ranks. Start one rank per node: "
+        f"-n {graph.nodes}.",
+    )
+    require(
+        graph.names or spectrum_of(graph).smallest > -1 + 1e-9,
+        f"the mixing matrix in {path} is not primitive (Assumption 1): it has the eigenvalue −1. "
+        "Give some node a weight on itself.",
+    )
+    return graph
+
+
+def _read(path: Path, kind: str) -> Graph:
+    with open_bytes(path) as stream:
+        magic = stream.read(6)
+    if magic == b"\x93NUMPY" or magic.startswith(b"PK\x03\x04"):
+        try:
+            saved = sparse.load_npz(path) if magic.startswith(b"PK") else np.load(path)
+            return _from_matrix(path, sparse.csr_array(saved, dtype=float))
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"{path} holds no matrix ({error}). Save one with numpy.save or "
+                "scipy.sparse.save_npz."
+            ) from None
+    file = TextFile.at(path)
+    text = file.decode_any(b"".join(file.chunks()))
+    if not kind and (text.lstrip().startswith("<") or re.search(r"(^|\s)graph\s*\[", text)):
+        return _from_markup(path, text)
+    rows = _rows(path, text)
+    if kind == "matrix" or (not kind and _is_matrix(path, rows)):
+        return _from_matrix(path, _numbers(path, rows))
+    return _from_edge_list(path, rows)
+
+
+def _from_markup(path: Path, text: str) -> Graph:
+    import networkx as nx
+
+    try:
+        if text.lstrip().startswith("<"):
+            graph = nx.read_graphml(io.BytesIO(re.sub(r"^\s*<\?xml.*?\?>", "", text).encode()))
+        else:
+            # networkx refuses repeated edges and letters outside ASCII.
+            text = re.sub(r"\bmultigraph\s+\d", "", text)
+            text = re.sub(r"((^|\s)graph\s*\[)", r"\1 multigraph 1 ", text, count=1)
+            graph = nx.parse_gml(text.encode("ascii", "xmlcharrefreplace").decode(), label="id")
+    except (nx.NetworkXError, ParseError, ValueError, KeyError) as error:
+        raise InputError(f"{path} is not valid GML or GraphML: {error}. Export it again.") from None
+    require(
+        not graph.is_directed(),
+        f"{path} is a directed graph, and gossip needs links that go both ways. Save it undirected.",
+    )
+    return _from_pairs(map(str, graph.nodes), [(str(a), str(b)) for a, b in graph.edges()])
+
+
+def _rows(path: Path, text: str) -> list[Row]:
+    lines = [
+        re.sub(r"^\s*(%|//|sep=).*|(^|\s)#.*|\{.*\}\s*$", "", line) for line in text.split("\n")
+    ]
+    filled = [line.strip() for line in lines if line.strip()]
+    delimiter = next(
+        (d for d in ";\t,|" if 2 * sum(d in line for line in filled) > len(filled)), ""
+    )
+    if delimiter == "," and all(re.fullmatch(r"\S*[^\s,]\s+[^\s,]+\s+\d+,\d+", x) for x in filled):
+        delimiter = ""  # the commas are in the weights
+    rows = []
+    for number, line in enumerate(lines, 1):
+        try:
+            if delimiter and (delimiter in line or delimiter != "\t"):
+                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            else:
+                cells = shlex.split(line) if '"' in line else line.split()
+        except (ValueError, csv.Error):
+            raise InputError(f"{path}, line {number}: a quote is not closed. Close it.") from None
+        if cells := [clean(cell) for cell in cells if cell.strip()]:
+            rows.append((number, cells))
+    return rows
+
+
+def _is_matrix(path: Path, rows: list[Row]) -> bool:
+    if not rows or not all(is_number(cell) for _, cells in rows for cell in cells):
+        return False
+    ends = [float(cell.replace(",", ".")) for _, cells in rows for cell in cells[:2]]
+    if any(end % 1 for end in ends) and max(ends) <= 1:
+        return True
+    square = all(len(cells) == len(rows) for _, cells in rows) and max(ends) <= 1
+    require(
+        not (square and len(rows) == 2),
+        f"{path} could be an edge list or a matrix. Write edges:{path} or matrix:{path}.",
+    )
+    return square
+
+
+def _numbers(path: Path, rows: list[Row]) -> Matrix:
+    values: list[Array] = []
+    for line, cells in rows:
+        values.append(NumberStyle().parse_all([cell.replace(",", ".") for cell in cells]))
+        require(
+            len(cells) == len(rows) and np.isfinite(values[-1]).all(),
+            f"{path}, line {line}: a mixing matrix must be square, so each of its {len(rows)} rows "
+            f"needs {len(rows)} finite numbers.",
+        )
+    return sparse.csr_array(np.reshape(values, (len(rows), len(rows))))
+
+
+def _from_matrix(path: Path, matrix: Matrix) -> Graph:
+    def check(holds: object, fault: str) -> None:
+        require(holds, f"the mixing matrix in {path} {fault} (Assumption 1). Correct it.")
+
+    check(matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] > 0, "is not square")
+    check(np.isfinite(matrix.data).all(), "has entries that are not finite")
+    check(matrix.min() >= 0, "has negative entries")
+    check(abs(matrix - matrix.T).max() <= TOLERANCE, "is not symmetric, so its graph is directed")
+    sums = matrix.sum(axis=1)
+    row = int(np.abs(sums - 1).argmax())
+    fault = f"is not doubly stochastic: row {row} sums to {sums[row]:.9g}, not 1"
+    check(abs(sums[row] - 1) <= TOLERANCE * max(10, matrix.nnz / len(sums)), fault)
+    weights = sparse.csr_array((matrix + matrix.T) / 2 - sparse.diags_array(matrix.diagonal()))
+    weights.eliminate_zeros()
+    weights.sort_indices()
+    return Graph(weights)
+
+
+def _from_edge_list(path: Path, rows: list[Row]) -> Graph:
+    notes = []
+    while len(rows) > 1 and _is_heading(rows[0][1], rows[1:]):
+        line, cells = rows.pop(0)
+        notes.append(
+            f"skipped line {line} of {path.name}, {shorten(' '.join(cells))}, as a heading"
+        )
+    for line, cells in rows:
+        require(
+            len(cells) == 2 or (len(cells) > 2 and (notes or all(map(is_number, cells[2:])))),
+            f"{path}, line {line}: {shorten(' '.join(cells))} is not two node names and an optional "
+            "weight. Put one edge on each line, and quote names with spaces.",
+        )
+    if any(len(cells) > 2 for _, cells in rows):
+        notes.append(
+            f"ignored the columns after the second in {path.name}; matrix:FILE sets weights"
+        )
+    pairs = [(cells[0], cells[1]) for _, cells in rows]
+    return _from_pairs((name for pair in pairs for name in pair), pairs, tuple(notes))
+
+
+def _is_heading(cells: list[str], rest: list[Row]) -> bool:
+    names = {name for _, row in rest for name in row[:2]}
+    if any(map(is_number, cells[:1])) or names & set(cells[:2]):
+        return False
+    # Two names that no other edge touches could only make the graph disconnected.
+    numbered = all(map(is_number, rest[-1][1][:2]))
+    return (
+        numbered or len(cells) != len(rest[-1][1]) or bool(_HEADERS.fullmatch(name_key(cells[0])))
+    )
+
+
+def _from_pairs(
+    names: Iterable[str], pairs: list[tuple[str, str]], notes: tuple[str, ...] = ()
+) -> Graph:
+    """Ranks go to the names in natural order: 2 before 10, and n2 before n10."""
+
+    def natural(name: str) -> tuple[list[str | int], str]:
+        if re.fullmatch(r"-\d+", name):
+            return ["", int(name), ""], name
+        parts = re.split(r"(\d{1,30})", name.casefold())
+        return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
+
+    ordered = tuple(sorted(set(names), key=natural))
+    rank = {name: index for index, name in enumerate(ordered)}
+    edges = np.array([(rank[first], rank[second]) for first, second in pairs])
+    return Graph(metropolis_hastings(len(ordered), edges), ordered, notes)

@@ -1,0 +1,104 @@
+"""From a ``--topology`` to its graph."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from .. import limits
+from ..arrays import Array
+from ..errors import InputError, require
+from .graph import Graph, metropolis_hastings
+
+NAMES = "ring, grid, grid:RxC, torus, torus:RxC, random:0.5, complete, star, exponential, allreduce"
+PLAIN = ("ring", "grid", "torus", "random", "complete", "star", "exponential", "allreduce")
+
+
+def is_built_in(topology: str) -> bool:
+    return topology in PLAIN or topology.startswith(("grid:", "torus:", "random:"))
+
+
+def build_graph(topology: str, nodes: int | None, seed: int = 0) -> Graph:
+    """The graph on ``nodes`` nodes. Only a graph file may leave their number open."""
+    if not is_built_in(topology):
+        from .graph_files import read_graph
+
+        known = topology.startswith(("matrix:", "edges:")) or Path(topology).exists()
+        require(known, f"--topology {topology} is neither a file nor one of {NAMES}.")
+        return read_graph(topology, nodes)
+    if nodes is None:
+        raise InputError(f"--topology {topology} needs a number of nodes: add --nodes.")
+    return Graph(metropolis_hastings(nodes, _edges(topology, nodes, seed)))
+
+
+def _edges(topology: str, nodes: int, seed: int) -> Array:
+    import networkx as nx
+
+    name, _, argument = topology.partition(":")
+    if name == "random":
+        return _random_edges(nodes, _connectivity(argument or "0.5"), seed)
+    if name in ("grid", "torus"):
+        lattice = nx.grid_2d_graph(*_shape(topology, nodes), periodic=name == "torus")
+        graph = nx.convert_node_labels_to_integers(lattice, ordering="sorted")
+    elif name == "ring":
+        graph = nx.cycle_graph(nodes)
+    elif name == "star":
+        graph = nx.star_graph(nodes - 1)
+    elif name == "exponential":
+        graph = nx.circulant_graph(nodes, [2**k for k in range((nodes - 1).bit_length())])
+    else:
+        _check_size(nodes * (nodes - 1) // 2)
+        return np.transpose(np.triu_indices(nodes, 1))
+    return np.array(list(graph.edges))
+
+
+def _shape(topology: str, nodes: int) -> tuple[int, int]:
+    name, _, argument = topology.partition(":")
+    rows = max(r for r in range(1, math.isqrt(nodes) + 1) if nodes % r == 0)
+    if not argument:
+        return rows, nodes // rows
+    sides = re.fullmatch(r"(\d+)x(\d+)", argument)
+    if not sides or int(sides[1]) * int(sides[2]) != nodes:
+        raise InputError(
+            f"--topology {topology} does not give rows x columns for {nodes} ranks; "
+            f"{name}:{rows}x{nodes // rows} does."
+        )
+    return int(sides[1]), int(sides[2])
+
+
+def _connectivity(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    require(0 <= value <= 1, f"--topology random:{text} needs a fraction of edges from 0 to 1.")
+    return value
+
+
+def _check_size(edges: int) -> None:
+    require(
+        edges <= limits.EDGES,
+        f"this graph has {edges:,} edges, past the limit of {limits.EDGES:,}. Choose a sparser "
+        "one, or --topology allreduce.",
+    )
+
+
+def _random_edges(nodes: int, connectivity: float, seed: int) -> Array:
+    """A uniform spanning tree, then uniformly drawn further edges."""
+    import networkx as nx
+
+    if nodes == 1:
+        return np.empty((0, 2))
+    random = np.random.default_rng(seed)
+    pairs = nodes * (nodes - 1) // 2
+    count = max(nodes - 1, round(connectivity * pairs))
+    _check_size(count)
+    tree = np.sort(list(nx.from_prufer_sequence(random.integers(nodes, size=nodes - 2)).edges))
+    # The pair i < j has the number j(j − 1)/2 + i. Draw among the numbers that the tree leaves.
+    starts = np.arange(nodes) * (np.arange(nodes) - 1) // 2
+    taken = np.sort(starts[tree[:, 1]] + tree[:, 0])
+    drawn = np.sort(random.choice(pairs - len(tree), count - len(tree), False, shuffle=False))
+    drawn += np.searchsorted(taken - np.arange(len(taken)), drawn, side="right")
+    later = np.searchsorted(starts, drawn, side="right") - 1
+    return np.vstack([tree, np.column_stack([drawn - starts[later], later])], dtype=np.int32)

@@ -1,0 +1,178 @@
+"""What users choose, as small frozen records that are validated once."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from .errors import InputError, require
+
+LOSSES = ("logistic", "squared")
+NODE_WEIGHTS = ("rows", "uniform")
+PRECONDITIONERS = ("auto", "none", "diagonal", "full")
+MISSING = ("refuse", "drop", "mean")
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def check_number(name: str, value: Any, *, positive: bool = False, most: float = math.inf) -> None:
+    """Refuse all but None and finite numbers from 0 to ``most``."""
+    if value is None:
+        return
+    real = isinstance(value, numbers.Real) and math.isfinite(value)
+    if not (real and 0 <= value <= most and (value > 0 or not positive)):
+        bounds = "above 0" if positive else "of 0 or more"
+        bounds += f" and at most {most:g}" if most < math.inf else ""
+        raise InputError(f"{flag(name)} must be a number {bounds}, not {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if value is not None and not (isinstance(value, numbers.Integral) and least <= int(value)):
+        raise InputError(f"{flag(name)} must be a whole number of {least} or more, not {value!r}.")
+    require(value is None or value < 2**63, f"{flag(name)} must be below 2^63, not {value}.")
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    known = ", ".join(str(choice) for choice in choices if choice is not None)
+    require(value in choices, f"{flag(name)} must be one of {known}, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class Options:
+    @classmethod
+    def pick(cls, values: Mapping[str, Any]) -> Self:
+        """Take this record's fields from ``values``; None means the default."""
+        names = [field.name for field in fields(cls)]
+        return cls(**{name: values[name] for name in names if values.get(name) is not None})
+
+
+@dataclass(frozen=True)
+class ReadOptions(Options):
+    """How to read a file; None is told from its content."""
+
+    label: str | None = None
+    drop: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    missing: str = "refuse"
+    header: bool | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    index_base: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, MISSING)
+        check_choice("decimal", self.decimal, (None, ".", ","))
+        check_choice("index_base", self.index_base, (None, 0, 1))
+        require(
+            self.delimiter in (None, "tab", "\\t") or len(str(self.delimiter)) == 1,
+            f"--delimiter must be one character or 'tab', not {self.delimiter!r}.",
+        )
+
+
+@dataclass(frozen=True)
+class DataOptions(Options):
+    data: str = "breast-cancer"
+    partition: str = "iid"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_count("seed", self.seed, least=0)
+        if self.partition.startswith("dirichlet:"):
+            require(
+                0 < self.concentration < math.inf,
+                f"--partition {self.partition} needs a positive number, as in dirichlet:0.1.",
+            )
+        else:
+            check_choice(
+                "partition", self.partition, ("iid", "contiguous", "sorted", "dirichlet:A")
+            )
+
+    @property
+    def concentration(self) -> float:
+        try:
+            return float(self.partition.partition(":")[2])
+        except ValueError:
+            return math.nan
+
+
+@dataclass(frozen=True)
+class ModelOptions(Options):
+    loss: str = "logistic"
+    l2: float | None = None  # one over the number of rows
+    l1: float = 0.0
+    nonconvex: float = 0.0
+    intercept: bool = True
+    standardize: bool = False
+    node_weights: str = "rows"
+
+    def __post_init__(self) -> None:
+        check_choice("loss", self.loss, LOSSES)
+        check_choice("node_weights", self.node_weights, NODE_WEIGHTS)
+        for name in ("l2", "l1", "nonconvex"):
+            check_number(name, getattr(self, name))
+
+
+@dataclass(frozen=True)
+class MethodOptions(Options):
+    """The method and its parameters; None is chosen from the problem and the graph."""
+
+    algorithm: str = "proxskip"
+    comm_prob: float | None = None
+    local_steps: int | None = None
+    step_size: float | None = None
+    step_scale: float = 1.0
+    chi: float | None = None
+    batch_size: int | None = None
+    noise_variance: float = 0.0
+    variance_reduction: bool = False
+    precondition: str = "auto"
+    compress: str = "none"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_number("comm_prob", self.comm_prob, positive=True, most=1)
+        for name in ("step_size", "step_scale", "chi"):
+            check_number(name, getattr(self, name), positive=True)
+        check_number("noise_variance", self.noise_variance)
+        check_count("local_steps", self.local_steps)
+        check_count("batch_size", self.batch_size)
+        check_count("seed", self.seed, least=0)
+        check_choice("precondition", self.precondition, PRECONDITIONERS)
+        require(
+            self.compress in ("none", "float32", *(f"quantize:{bits}" for bits in range(2, 17))),
+            f"--compress must be none, float32 or quantize:BITS with 2 to 16 bits, "
+            f"not {self.compress!r}.",
+        )
+        require(
+            self.comm_prob is None or self.local_steps is None,
+            "--comm-prob and --local-steps say the same thing (p = 1/K): give one of them.",
+        )
+        require(
+            self.batch_size or not self.variance_reduction,
+            "--variance-reduction works on mini-batches: add --batch-size, 16 for example.",
+        )
+
+    @property
+    def probability(self) -> float | None:
+        return 1 / self.local_steps if self.local_steps else self.comm_prob
+
+    @property
+    def noisy(self) -> bool:
+        """Whether gradients stay random at the optimum."""
+        return self.noise_variance > 0 or bool(self.batch_size and not self.variance_reduction)
+
+
+@dataclass(frozen=True)
+class StopOptions(Options):
+    iterations: int | None = None
+    tol: float = 1e-6
+    record_every: int | None = None
+
+    def __post_init__(self) -> None:
+        check_count("iterations", self.iterations, least=0)
+        check_number("tol", self.tol)
+        check_count("record_every", self.record_every)

@@ -1,0 +1,1 @@
+"""Loading MPI, launching ranks, counted collectives, and failing together."""

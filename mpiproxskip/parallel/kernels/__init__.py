@@ -1,0 +1,1 @@
+"""Compiled helpers that both the problems and the network use."""

@@ -1,0 +1,1 @@
+"""Losses, penalties, the change of variables, and the local steps that every method takes."""

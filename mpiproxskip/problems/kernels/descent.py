@@ -1,0 +1,203 @@
+"""The steps between two rounds: u −= αg(u) + correction, in one call."""
+
+import math
+
+from ...arrays import Array
+from ...parallel.compiler import kernel
+from ...parallel.kernels.streams import normal, uniform
+from . import products
+from .links import to_slopes
+from .records import (
+    ANCHORED,
+    DIAGONAL,
+    DRAWS,
+    FULL,
+    LOOKED_AHEAD,
+    ROW_GRADIENTS,
+    Map,
+    Rows,
+    Sampling,
+    Terms,
+    Work,
+)
+
+
+@kernel
+def descend(
+    rows: Rows,
+    terms: Terms,
+    variables: Map,
+    sampling: Sampling,
+    work: Work,
+    u: Array,
+    correction: Array,
+    step_size: float,
+    steps: int,
+) -> None:
+    """Take ``steps`` steps. With none, only prepare the next step's gradient.
+
+    The L1 prox of each step is applied at the start of the next, so a round can come between.
+    """
+    outputs, width = u.shape
+    for _ in range(max(steps, 1)):
+        if not work.counts[LOOKED_AHEAD]:
+            for c in range(outputs):
+                if terms.l1 > 0:
+                    _shrink(terms, variables, step_size, u[c])
+                _to_point(variables, u[c], work.point[c])
+            _loss_gradient(rows, terms, sampling, work)
+            for c in range(outputs):
+                _add_penalties(terms, work.point[c], work.gradient[c])
+                _pull_back(variables, work.gradient[c], work.point[c])
+            if sampling.noise > 0:
+                _add_noise(sampling, work)
+            work.counts[DRAWS] += 1
+        work.counts[LOOKED_AHEAD] = steps == 0
+        if steps > 0:
+            for c in range(outputs):
+                for j in range(width):
+                    u[c, j] -= step_size * work.gradient[c, j] + correction[c, j]
+
+
+@kernel
+def _loss_gradient(rows: Rows, terms: Terms, sampling: Sampling, work: Work) -> None:
+    """The loss's gradient at ``work.point``: on all rows, a batch, or a batch less its anchor."""
+    outputs, width = work.point.shape
+    size, draw, gradient = len(rows.targets), work.counts[DRAWS], work.gradient
+    reduces = sampling.anchor_prob > 0
+    moves_anchor = reduces and (
+        not work.counts[ANCHORED] or uniform(sampling.anchor_key, draw) < sampling.anchor_prob
+    )
+    whole = sampling.batch == 0 or moves_anchor
+    blocked = whole and len(rows.blocks) > 0
+    wanted = size if whole else sampling.batch
+    for c in range(outputs):
+        for j in range(width):
+            gradient[c, j] = 0.0
+    start, block = 0, 0
+    while start < wanted:
+        count = min(len(work.picks), wanted - start)
+        if whole:
+            _pick_in_order(rows, work, start, count)
+        else:
+            _pick_at_random(rows, work, sampling.batch_key, draw * wanted + start, count)
+        for c in range(outputs):
+            w = work.point[c]
+            bias = w[width - 1] if width > rows.features else 0.0
+            if blocked:
+                products.block_scores(rows.blocks[block], count, w, bias, work.scores[c])
+            else:
+                products.row_scores(rows, work.picks, count, w, bias, work.scores[c])
+        to_slopes(terms.loss, work.scores, count)
+        if reduces:
+            _compare_with_anchor(work, count, moves_anchor)
+        for c in range(outputs):
+            if blocked:
+                products.add_block(rows.blocks[block], count, work.scores[c], gradient[c])
+            else:
+                products.add_rows(rows, work.picks, count, work.scores[c], gradient[c])
+            if width > rows.features:
+                gradient[c, width - 1] += products.total(work.scores[c], count)
+        start, block = start + count, block + 1
+    weight = terms.weight * (size / wanted)
+    for c in range(outputs):
+        for j in range(width):
+            gradient[c, j] *= weight
+        if moves_anchor:
+            for j in range(width):
+                work.anchor_gradient[c, j] = gradient[c, j]
+        elif reduces:
+            for j in range(width):
+                gradient[c, j] += work.anchor_gradient[c, j]
+    work.counts[ANCHORED] = 1
+    work.counts[ROW_GRADIENTS] += wanted
+
+
+@kernel
+def _pick_in_order(rows: Rows, work: Work, start: int, count: int) -> None:
+    labels, targets = work.scores[len(work.point)], rows.targets[start:]
+    for r in range(count):
+        work.picks[r] = start + r
+        labels[r] = targets[r]
+
+
+@kernel
+def _pick_at_random(rows: Rows, work: Work, key: int, position: int, count: int) -> None:
+    labels = work.scores[len(work.point)]
+    for r in range(count):
+        work.picks[r] = int(uniform(key, position + r) * len(rows.targets))
+    for r in range(count):
+        labels[r] = rows.targets[work.picks[r]]
+
+
+@kernel
+def _compare_with_anchor(work: Work, count: int, moves_anchor: bool) -> None:
+    # A linear model's row gradient is a slope times the row, so the anchor's need no second pass.
+    for c in range(len(work.point)):
+        for r in range(count):
+            if moves_anchor:
+                work.anchor_slopes[c, work.picks[r]] = work.scores[c, r]
+            else:
+                work.scores[c, r] -= work.anchor_slopes[c, work.picks[r]]
+
+
+@kernel
+def _add_penalties(terms: Terms, w: Array, gradient: Array) -> None:
+    unit = terms.unit
+    for j in range(len(unit)):
+        gradient[j] += terms.l2 * unit[j] * unit[j] * w[j]
+    if terms.nonconvex > 0:
+        for j in range(len(unit)):
+            v = unit[j] * w[j]
+            gradient[j] += 2 * terms.nonconvex * unit[j] * v / ((1 + v * v) * (1 + v * v))
+
+
+@kernel
+def _add_noise(sampling: Sampling, work: Work) -> None:
+    outputs, width = work.gradient.shape
+    for c in range(outputs):
+        first = (work.counts[DRAWS] * outputs + c) * width
+        for j in range(width):
+            work.gradient[c, j] += sampling.noise * normal(sampling.noise_key, first + j)
+
+
+@kernel
+def _shrink(terms: Terms, variables: Map, step_size: float, u: Array) -> None:
+    for j in range(len(terms.unit)):
+        scale = variables.scale[j] if variables.kind == DIAGONAL else 1.0
+        excess = abs(u[j]) - step_size * terms.l1 * terms.unit[j] * scale
+        u[j] = 0.0 if excess <= 0 else math.copysign(excess, u[j])
+
+
+@kernel
+def _to_point(variables: Map, u: Array, x: Array) -> None:
+    width = len(u)
+    if variables.kind == FULL:
+        for j in range(width):
+            x[j] = products.dot(variables.matrix[j], u, width)
+    elif variables.kind == DIAGONAL:
+        for j in range(width):
+            x[j] = variables.scale[j] * u[j]
+        x[width - 1] -= products.dot(variables.shift, x, len(variables.shift))
+    else:
+        for j in range(width):
+            x[j] = u[j]
+
+
+@kernel
+def _pull_back(variables: Map, gradient: Array, scratch: Array) -> None:
+    """gradient = Pᵀ gradient."""
+    width = len(gradient)
+    if variables.kind == FULL:
+        for j in range(width):
+            scratch[j], gradient[j] = gradient[j], 0.0
+        for i in range(width):
+            row, factor = variables.matrix[i], scratch[i]
+            for j in range(width):
+                gradient[j] += factor * row[j]
+    elif variables.kind == DIAGONAL:
+        last = gradient[width - 1]
+        for j in range(len(variables.shift)):
+            gradient[j] -= variables.shift[j] * last
+        for j in range(width):
+            gradient[j] *= variables.scale[j]

@@ -1,0 +1,60 @@
+"""What the kernels are given. Parameters are laid out as (outputs, features + intercept)."""
+
+from typing import NamedTuple
+
+from ...arrays import Array
+
+LOGISTIC, SOFTMAX, SQUARED = range(3)
+IDENTITY, DIAGONAL, FULL = range(3)
+DRAWS, ROW_GRADIENTS, LOOKED_AHEAD, ANCHORED = range(4)  # entries of ``Work.counts``
+
+
+class Rows(NamedTuple):
+    """A shard. Layouts that are not in use are empty."""
+
+    targets: Array  # (rows,)
+    dense: Array  # (rows, features)
+    blocks: Array  # (blocks, features, rows per block): narrow dense data, for full passes
+    starts: Array  # CSR; unsigned, which spares the test for negative indices
+    columns: Array
+    values: Array
+    features: int
+
+
+class Terms(NamedTuple):
+    """weight · Σ loss, plus penalties on unit · coefficient."""
+
+    loss: int
+    weight: float
+    l2: float
+    nonconvex: float
+    l1: float
+    unit: Array  # (features,)
+
+
+class Map(NamedTuple):
+    """x = Pu. DIAGONAL: x = scale · u, then the intercept falls by shift · x. FULL: P itself."""
+
+    kind: int
+    scale: Array  # (width,)
+    shift: Array  # (features,)
+    matrix: Array  # (width, width)
+
+
+class Sampling(NamedTuple):
+    batch: int  # 0 for all rows
+    anchor_prob: float  # above 0 with variance reduction
+    noise: float  # standard deviation
+    batch_key: int
+    noise_key: int
+    anchor_key: int
+
+
+class Work(NamedTuple):
+    point: Array  # (outputs, width): x
+    gradient: Array  # (outputs, width): with respect to u
+    scores: Array  # (outputs + 2, rows at a time): scores, then labels, then scratch
+    picks: Array  # (rows at a time,)
+    anchor_gradient: Array  # (outputs, width)
+    anchor_slopes: Array  # (outputs, rows)
+    counts: Array

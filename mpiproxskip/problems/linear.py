@@ -1,0 +1,166 @@
+"""One node's share of a penalised linear model, in NumPy: for monitoring, not for the steps."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .. import limits
+from ..arrays import Array
+from ..data.shard import Shard
+from ..errors import require
+from ..options import ModelOptions
+from ..parallel.group import Group
+from . import moments
+from .kernels.records import Rows, Terms
+from .losses import Logistic, Loss, Softmax, Squared
+from .steps import Problem
+from .variables import Variables
+
+BLOCK_ROWS = 128
+BLOCKED_FEATURES = 64  # wider rows vectorise well as they are
+
+
+class LinearProblem(Problem):
+    """x is (outputs, width), flattened: coefficients in the data's own units, then the intercept.
+
+    Standardizing leaves the data alone. It measures each coefficient in its own ``unit`` in the
+    penalties, and makes ``plain_variables`` those of the standardized data. Building one is
+    collective; its methods are local.
+    """
+
+    def __init__(self, group: Group, shard: Shard, options: ModelOptions) -> None:
+        self.shard, self.options = shard, options
+        self.data = shard.features
+        self.rows, self.features = self.data.shape
+        classes = 0 if shard.classes is None else len(shard.classes)
+        self.loss: Loss = Softmax() if classes > 2 else Logistic() if classes else Squared()
+        self.outputs = classes if classes > 2 else 1
+        self.width = self.features + options.intercept
+        require(
+            self.outputs * self.features <= limits.PARAMETERS,
+            f"{self.features:,} features for {classes:,} classes is past the limit of "
+            f"{limits.PARAMETERS:,} parameters. Use fewer features or classes.",
+        )
+        self.start = np.zeros(self.outputs * self.width)
+        uniform = options.node_weights == "uniform"
+        self.weight = 1 / self.rows if uniform else group.size / shard.total_rows
+        self.l2 = 1 / shard.total_rows if options.l2 is None else float(options.l2)
+        self.l1, self.nonconvex = float(options.l1), float(options.nonconvex)
+        self.unit = np.ones(self.features)
+        self.plain_variables = Variables()
+        if options.standardize:
+            self._standardize(group)
+
+    def _standardize(self, group: Group) -> None:
+        weights = np.full(self.rows, 1 / self.shard.total_rows)
+        mean = group.sum(weights @ self.data)
+        deviation = np.sqrt(group.sum(moments.column_squares(self.data, weights, mean)))
+        self.unit = np.where(deviation > 1e-12 * np.abs(mean), deviation, 1.0)
+        if self.options.intercept:
+            self.plain_variables = Variables(np.append(1 / self.unit, 1.0), mean)
+        else:
+            self.plain_variables = Variables(1 / self.unit)
+
+    @property
+    def modulus(self) -> float:
+        """The least curvature of the penalties in unit · coefficient; may be negative."""
+        return self.l2 - self.nonconvex / 2
+
+    @property
+    def penalty_bound(self) -> Array:
+        """The penalties' largest curvature in each coefficient, (features,)."""
+        return (self.l2 + 2 * self.nonconvex) * self.unit**2
+
+    def coefficients(self, x: Array) -> Array:
+        """A view, (outputs, features)."""
+        return x.reshape(self.outputs, self.width)[:, : self.features]
+
+    def intercepts(self, x: Array) -> Array:
+        """A view, (outputs, 1), or (outputs, 0) without an intercept."""
+        return x.reshape(self.outputs, self.width)[:, self.features :]
+
+    def scores(self, x: Array) -> Array:
+        return self.data @ self.coefficients(x).T + self.intercepts(x).sum(axis=1)
+
+    def weighted_rows(self, slopes: Array) -> Array:
+        """weight · Σ slope · row, laid out like x."""
+        total = np.empty_like(self.start)
+        self.coefficients(total)[:] = (self.data.T @ slopes).T
+        self.intercepts(total)[:] = slopes.sum(axis=0)[:, None]
+        total *= self.weight
+        return total
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        value, slopes = self.loss.evaluate(self.scores(x), self.shard.targets)
+        gradient = self.weighted_rows(slopes)
+        v = self.unit * self.coefficients(x)
+        value = self.weight * value + self.l2 / 2 * np.vdot(v, v) + self.l1 * np.abs(v).sum()
+        self.coefficients(gradient)[:] += self.l2 * self.unit * v
+        if self.nonconvex:
+            value += self.nonconvex * (v**2 / (1 + v**2)).sum()
+            self.coefficients(gradient)[:] += 2 * self.nonconvex * self.unit * v / (1 + v**2) ** 2
+        return float(value), gradient
+
+    def hessian(self, x: Array) -> Callable[[Array], Array]:
+        """Products with the Hessian of the smooth part at x."""
+        second_derivative = self.loss.second_derivative(self.scores(x))
+        squares = (self.unit * self.coefficients(x)) ** 2
+        penalty = self.l2 + self.nonconvex * (2 - 6 * squares) / (1 + squares) ** 3
+        penalty *= self.unit**2
+
+        def times(direction: Array) -> Array:
+            product = self.weighted_rows(second_derivative(self.scores(direction)))
+            self.coefficients(product)[:] += penalty * self.coefficients(direction)
+            return product
+
+        return times
+
+    def stationarity(self, x: Array, gradient: Array) -> Array:
+        if not self.l1:
+            return gradient
+        smallest = gradient.copy()
+        w, g, limit = self.coefficients(x), self.coefficients(smallest), self.l1 * self.unit
+        g += np.where(w == 0, -np.clip(g, -limit, limit), limit * np.sign(w))
+        return smallest
+
+    def restriction(self, x: Array, residual: Array) -> Callable[[Array], Array]:
+        """The projection onto the directions in which x, with that subgradient, may move."""
+        pinned = (self.coefficients(x) == 0) & (self.coefficients(residual) == 0) & (self.l1 > 0)
+
+        def restrict(direction: Array) -> Array:
+            free = direction.copy()
+            self.coefficients(free)[pinned] = 0
+            if self.outputs > 1:  # softmax ignores a shift of all its intercepts
+                self.intercepts(free)[:] -= self.intercepts(free).mean(axis=0)
+            return free
+
+        return restrict
+
+    @property
+    def terms(self) -> Terms:
+        return Terms(self.loss.code, self.weight, self.l2, self.nonconvex, self.l1, self.unit)
+
+    def kernel_rows(self, full_passes: bool) -> Rows:
+        data, targets = self.data, self.shard.targets
+        no_rows, no_blocks = np.empty((0, 0)), np.empty((0, 0, 0))
+        if sparse.issparse(data):
+            starts = data.indptr.astype(np.uint64)
+            columns = data.indices.astype(np.int32, copy=False).view(np.uint32)
+            return Rows(targets, no_rows, no_blocks, starts, columns, data.data, self.features)
+        blocks = self._blocks if full_passes and self.features <= BLOCKED_FEATURES else no_blocks
+        no_entries = np.empty(0, np.uint64), np.empty(0, np.uint32), np.empty(0)
+        return Rows(targets, data, blocks, *no_entries, self.features)
+
+    @cached_property
+    def _blocks(self) -> Array:
+        count = -(-self.rows // BLOCK_ROWS)
+        # Aligned to cache lines, so that no vector load straddles two.
+        memory = np.zeros(count * self.features * BLOCK_ROWS + 8)
+        skip = -memory.ctypes.data % 64 // 8
+        blocks = memory[skip : len(memory) - 8 + skip].reshape(count, self.features, BLOCK_ROWS)
+        for index, block in enumerate(blocks):
+            rows = self.data[index * BLOCK_ROWS : (index + 1) * BLOCK_ROWS]
+            block[:, : len(rows)] = rows.T
+        return blocks

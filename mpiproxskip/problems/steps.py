@@ -1,0 +1,46 @@
+"""What the solver and the methods need from a problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from ..arrays import Array
+
+
+class LocalSteps(ABC):
+    """One node's gradient steps, in the variables u of the run. All calls are local."""
+
+    gradient: Array  # the one that the last step used
+
+    @abstractmethod
+    def bind(self, u: Array, correction: Array) -> Callable[[int], None]:
+        """Return ``take(k)``, which k times sets u −= αg(u) + correction."""
+
+    @abstractmethod
+    def look_ahead(self) -> Array:
+        """The gradient that the next step will use; it is not drawn again."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Array]:
+        """The arrays that a checkpoint saves, and restores in place."""
+
+    def settle(self, u: Array) -> Array:
+        """The iterate that u stands for: u after any prox that is still due."""
+        return u
+
+    @property
+    def row_gradients(self) -> int:
+        return 0
+
+
+class Problem(ABC):
+    """One node's function f_i of a flat vector x."""
+
+    start: Array
+
+    @abstractmethod
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        """f_i(x), and the exact gradient of its smooth part."""
+
+    def stationarity(self, x: Array, gradient: Array) -> Array:
+        """The smallest subgradient, given the gradient of the smooth part."""
+        return gradient

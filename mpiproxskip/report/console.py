@@ -1,0 +1,151 @@
+"""What rank 0 prints: a live bar on a terminal, and whole flushed lines anywhere else."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..parallel.terminal import terminal_width
+from .tables import counted, in_bytes, in_seconds, in_words
+
+if TYPE_CHECKING:
+    from ..network.network import Layout
+    from ..solver.loop import Progress
+
+
+class Console:
+    def __init__(self, is_root: bool, quiet: bool) -> None:
+        self._is_root = is_root
+        self._speaks = is_root and not quiet
+        self._first_parameters: dict[str, Any] = {}
+
+    def say(self, text: str) -> None:
+        if self._speaks:
+            sys.stdout.write(text + "\n")
+            sys.stdout.flush()
+
+    def entry(self, heading: str, text: str) -> None:
+        self.say(f"{heading:<9}{text}")
+
+    def warn(self, text: str) -> None:
+        if self._is_root:
+            sys.stderr.write(f"warning: {text}\n")
+            sys.stderr.flush()
+
+    def describe_data(self, data: dict[str, Any]) -> None:
+        facts = [counted(data["rows"], "row"), counted(data["features"], "feature")]
+        facts += ["sparse"] * data["sparse"]
+        facts.append(counted(data["classes"], "class") if data["classes"] else "regression")
+        self.entry("data", f"{data['source']}: {', '.join(facts)}; {data['partition']} shards")
+        for note in data["notes"]:
+            self.entry("", note)
+
+    def introduce(self, data: dict[str, Any], layout: Layout, parameters: dict[str, Any]) -> None:
+        self.describe_data(data)
+        size = f"{counted(layout.nodes, 'node')}, {counted(layout.edges, 'edge')}"
+        self.entry("network", f"{layout.topology}: {size}, spectral gap {layout.spectrum.gap:.4g}")
+        for note in layout.notes:
+            self.entry("", note)
+        if layout.names:
+            order = ", ".join(layout.names[:12]) + ", ..." * (layout.nodes > 12)
+            self.entry("", f"ranks 0, 1, ... are the nodes {order}")
+        if layout.nodes == 1:
+            self.entry("", "one node sends nothing; -n 4 starts four")
+        penalties = [f"{n} {parameters[n]:.3g}" for n in ("l1", "nonconvex") if parameters[n]]
+        self.entry(
+            "model",
+            ", ".join([f"{parameters['loss']} loss, l2 {parameters['l2']:.3g}", *penalties]),
+        )
+        self._first_parameters = parameters
+        self.entry("method", f"{parameters['algorithm']}: {_chosen(parameters)}")
+
+    def conclude(self, summary: dict[str, Any], folder: Path) -> None:
+        sent, seconds, parameters = summary["bytes"], summary["seconds"], summary["parameters"]
+        if self._first_parameters and _chosen(parameters) != _chosen(self._first_parameters):
+            self.entry("", f"at the end: {_chosen(parameters)}")
+        work = f"{counted(summary['iterations'], 'iteration')} and {counted(summary['rounds'], 'round')}"
+        outcome = {"max_iterations": "stopped at the limit"}.get(
+            summary["status"], summary["status"]
+        )
+        self.entry("result", f"{outcome} after {work}; objective {summary['objective'] or 0:.9g}")
+        for name, score in summary.get("scores", {}).items():
+            self.entry(name, in_words(score))
+        parts = ", ".join(f"{account} {in_bytes(count)}" for account, count in sent.items())
+        self.entry("bytes", f"{in_bytes(sum(sent.values()))} sent: {parts}")
+        names = ("compute", "communicate", "monitor", "load")
+        parts = ", ".join(f"{name} {in_seconds(seconds[name])}" for name in names)
+        self.entry("time", f"{in_seconds(seconds['total'])} with start-up: {parts}")
+        self.entry("saved", str(folder))
+
+    @contextmanager
+    def progress(self, limit: int, tol: float) -> Iterator[Callable[[Progress], None] | None]:
+        if not self._speaks:
+            yield None
+        elif width := terminal_width():
+            with _live_bar(width, limit, tol) as report:
+                yield report
+        else:
+            yield self._log_lines()
+
+    def _log_lines(self) -> Callable[[Progress], None]:
+        began = due = time.monotonic()
+
+        def report(progress: Progress) -> None:
+            nonlocal due
+            now = time.monotonic()
+            if now >= due and progress.rounds:
+                due = now + min(60, max(2, (now - began) / 4))
+                self.entry("running", f"{_status(progress)}, objective {progress.objective:.6g}")
+
+        return report
+
+
+def _chosen(parameters: dict[str, Any]) -> str:
+    steps, chi = parameters["local_steps"], parameters["chi"]
+    parts = [f"step size {parameters['step_size']:.3g}"]
+    parts.append(counted(steps, "local step") if steps else f"p {parameters['comm_prob']:.3g}")
+    parts += [f"chi {chi:.3g}"] if chi else []
+    if parameters["precondition"] != "none":
+        parts.append(f"{parameters['precondition']} preconditioning")
+    if parameters["batch_size"]:
+        reduced = " with variance reduction" * parameters["variance_reduction"]
+        parts.append(f"batches of {parameters['batch_size']}{reduced}")
+    parts += [parameters["compress"]] * (parameters["compress"] != "none")
+    return ", ".join(parts)
+
+
+def _status(progress: Progress) -> str:
+    error = f", error about {progress.error:.0e}" if progress.error < 1 else ""
+    sent = in_bytes(progress.gossip_bytes)
+    return f"iteration {progress.iteration:,}, round {progress.rounds:,}, {sent}{error}"
+
+
+@contextmanager
+def _live_bar(width: int, limit: int, tol: float) -> Iterator[Callable[[Progress], None]]:
+    from rich import console, progress
+
+    bar = progress.Progress(
+        progress.TextColumn("running "),
+        progress.BarColumn(max(5, min(30, width - 75))),
+        progress.TextColumn("{task.description}"),
+        console=console.Console(force_terminal=True, width=width),
+        auto_refresh=False,
+        transient=True,
+    )
+    task, due = bar.add_task("", total=1), 0.0
+
+    def report(state: Progress) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            due = time.monotonic() + 0.1
+            digits = math.log(state.error, tol) if 0 < tol < state.error < 1 else 0
+            done = max(digits, state.iteration / max(limit, 1))
+            bar.update(task, completed=done, description=_status(state), refresh=True)
+
+    with bar:
+        yield report

@@ -1,0 +1,73 @@
+"""Numbers for people, and CSV for spreadsheets."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+from .. import files
+
+
+def in_bytes(count: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} PB"
+
+
+def in_seconds(seconds: float) -> str:
+    if seconds >= 99.95:
+        return f"{seconds:,.0f} s"
+    return f"{seconds:.3g} s" if seconds >= 0.1 else f"{seconds * 1e3:.3g} ms"
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"
+
+
+def in_words(score: dict[str, float]) -> str:
+    if "accuracy" in score:
+        unknown = score["unknown_labels"]
+        caveat = f" ({unknown:,} with a label that the model does not know)" if unknown else ""
+        return f"accuracy {score['accuracy']:.4f} on {counted(score['rows'], 'row')}{caveat}"
+    return f"RMSE {score['rmse']:.6g}, R² {score['r2']:.4f} on {counted(score['rows'], 'row')}"
+
+
+def aligned(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A plain-text table, its first column set left and the others right."""
+    cells = [[str(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells
+    )
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return "'" + value  # or a spreadsheet would run it as a formula
+    return value
+
+
+def write_rows(stream: IO[str], header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(map(_cell, header))
+    writer.writerows(map(_cell, row) for row in rows)
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    with files.replacing(path) as file:
+        stream = io.TextIOWrapper(file, "utf-8", newline="")
+        write_rows(stream, header, rows)
+        stream.detach()
+
+
+def without_nan(content: Any) -> Any:
+    """JSON has no NaN or infinity: they become null."""
+    if isinstance(content, dict):
+        return {name: without_nan(value) for name, value in content.items()}
+    if isinstance(content, list | tuple):
+        return [without_nan(value) for value in content]
+    return None if isinstance(content, float) and not math.isfinite(content) else content

@@ -1,0 +1,236 @@
+"""Many runs on one problem: cases x seeds, with optional tuning, measured against a target."""
+
+import itertools
+import math
+import re
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from . import files
+from .algorithms import METHODS, method_named
+from .errors import require
+from .job import Job, Task
+from .network.network import Network
+from .options import Options, check_count, check_number
+from .parallel.signals import StopRequest
+from .report.console import Console
+from .report.folder import SUMMARY, SavedRun, write_run
+from .report.tables import counted, without_nan
+from .solver.checkpoint import Identity, check_same_run
+from .solver.interrupts import Supervisor
+from .solver.loop import Run, Watch
+from .solver.result import Result
+
+VARIED = (
+    "algorithm",
+    "topology",
+    "comm_prob",
+    "local_steps",
+    "step_size",
+    "step_scale",
+    "chi",
+    "batch_size",
+    "noise_variance",
+    "variance_reduction",
+    "precondition",
+    "compress",
+)
+ITERATIONS = 20_000
+RESOLUTION = 0.02  # of the iteration at which the target is met
+
+
+class Interrupted(Exception):
+    """Raised on all ranks together."""
+
+
+@dataclass(frozen=True)
+class StudyOptions(Options):
+    seeds: int = 3
+    target: float = 1e-6
+    tune: int = 0
+    overwrite: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("seeds", self.seeds)
+        check_count("tune", self.tune, least=0)
+        check_number("target", self.target, positive=True)
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    job: Job
+
+    @property
+    def slug(self) -> str:
+        return re.sub(r"[^\w.=]+", "-", self.name).strip("-.") or "case"
+
+
+def cases_of(
+    values: Mapping[str, Any], named: Sequence[Mapping[str, Any]], target: float
+) -> tuple[list[Case], list[str]]:
+    """Every combination of the varied options, for each named case; and the names left out."""
+    defaults = {
+        "iterations": ITERATIONS,
+        "tol": target / 10,
+        "algorithm": ("proxskip",) if named else tuple(METHODS),
+    }
+    given = {name: value for name, value in values.items() if value not in (None, ())}
+    cases, skipped = [], []
+    for own in named or [{}]:
+        common = {**defaults, **given, **own, "reference": True}
+        axes = {name: dict.fromkeys(common[name]) for name in VARIED if name in common}
+        for combination in itertools.product(*axes.values()):
+            chosen = dict(zip(axes, combination, strict=True))
+            details = [
+                f"{name.replace('_', '-')}={value}" if name != "algorithm" else value
+                for name, value in chosen.items()
+                if len(axes[name]) > 1 or (name == "algorithm" and "name" not in own)
+            ]
+            name = " ".join([own["name"], *details] if "name" in own else details)
+            job = Job.from_options(common | chosen)
+            if job.method.compress != "none" and not method_named(job.method.algorithm).relaxed:
+                skipped.append(name)
+            else:
+                cases.append(Case(name, job))
+    require(cases, "--compress works with proxskip and led only. Choose one with --algorithm.")
+    require(
+        len({case.slug.casefold() for case in cases}) == len(cases),
+        "two cases would share a folder. Give each [[case]] a name of its own.",
+    )
+    return cases, skipped
+
+
+class Study:
+    """All methods are collective."""
+
+    def __init__(
+        self,
+        task: Task,
+        options: StudyOptions,
+        folder: Path,
+        request: StopRequest,
+        console: Console,
+    ) -> None:
+        self._task, self._options, self._folder = task, options, folder
+        self._request, self._console = request, console
+        self._loading = dict(task.group.sent)
+
+    def carry_out(self, cases: Sequence[Case]) -> list[Path]:
+        """Run what has not been run, and return all the run folders."""
+        folders = []
+        with ExitStack() as stack:
+            networks = {}
+            for topology in dict.fromkeys(case.job.topology for case in cases):
+                group = self._task.group.fork()
+                network = stack.enter_context(Network(group, topology, cases[0].job.data.seed))
+                networks[topology] = network, group.sent["setup"]
+            for case in cases:
+                self._network, self._network_bytes = networks[case.job.topology]
+                job = self._tuned(case) if self._options.tune else case.job
+                for seed in range(job.method.seed, job.method.seed + self._options.seeds):
+                    folders.append(self._folder / case.slug / f"seed-{seed}")
+                    self._run_once(case.name, _with(job, seed=seed), folders[-1])
+        return folders
+
+    def _identity(self, job: Job) -> Identity:
+        identity = self._task.identity(job, self._network)
+        identity["options"] |= {"iterations": job.stop.iterations, "target": self._options.target}
+        return identity
+
+    def _solve(self, job: Job) -> tuple[Run, Result, dict[str, float] | None]:
+        """The run, its result, and its cost up to the target if it got there."""
+        group = self._task.group.fork()
+        group.sent = self._loading | {"setup": self._loading["setup"] + self._network_bytes}
+        run = Run(group, self._network, self._task.problem, job.method, job.stop)
+        watch = Watch(self._task.optimum, RESOLUTION, Supervisor(group, self._request))
+        result = run.solve(watch)
+        if result.status == "interrupted":
+            raise Interrupted
+        trace, overhead = result.trace, run.trace.overhead(group)
+        within = np.flatnonzero(trace["relative_error"] <= self._options.target)
+        if not within.size or result.status == "diverged":
+            return run, result, None
+        row = within[0]
+        cost = {
+            "iterations": trace["iteration"][row].item(),
+            "rounds": trace["rounds"][row].item(),
+            "gossip_bytes": trace["bytes_sent"][row].item(),
+            "total_bytes": (trace["bytes_sent"] + overhead)[row].item(),
+            "seconds": trace["seconds"][row].item(),
+        }
+        return run, result, cost
+
+    def _run_once(self, name: str, job: Job, folder: Path) -> None:
+        task, identity = self._task, self._identity(job)
+
+        def finished() -> bool:
+            if self._options.overwrite or not (folder / SUMMARY).exists():
+                return False
+            check_same_run(folder, SavedRun.open(folder).summary["identity"], identity)
+            return True
+
+        label = f"{name}, seed {job.method.seed}"
+        if task.group.on_root(finished):
+            self._console.entry("kept", label)
+            return
+        began = time.monotonic()
+        run, result, cost = self._solve(job)
+        least = float(np.nanmin(result.trace["relative_error"]))
+        target = {"accuracy": self._options.target, "cost": cost, "least_error": least}
+        seconds = time.monotonic() - began
+        summary = task.summary(run, result, seconds, case=name, target=target, identity=identity)
+        task.group.on_root(lambda: write_run(folder, summary, result.trace, task.model(result)))
+        outcome = counted(cost["rounds"], "round") if cost else f"not reached ({result.status})"
+        self._console.entry("ran", f"{label}: {outcome}")
+
+    def _tuned(self, case: Case) -> Job:
+        """The best of ``tune`` step sizes, a factor of 2 apart, on a seed that is not reported."""
+        job, group, trials = case.job, self._task.group, self._options.tune
+        path, identity = self._folder / case.slug / "tuning.json", self._identity(case.job)
+        identity["options"]["tune"] = trials
+
+        def recall() -> float | None:
+            if self._options.overwrite or not path.exists():
+                return None
+            saved = files.read_json(path)
+            check_same_run(path.parent, saved["identity"], identity)
+            return saved["step_scale"]
+
+        if (best := group.on_root(recall)) is None:
+            scales = [job.method.step_scale * 2.0 ** (k - (trials - 1) // 2) for k in range(trials)]
+            marks = [
+                self._mark(_with(job, step_scale=s, seed=job.method.seed + 10**6)) for s in scales
+            ]
+            best = group.broadcast(scales[marks.index(min(marks))])
+            tried = [
+                {"step_scale": scale, "iterations_to_target": iterations, "final_error": error}
+                for scale, (iterations, error) in zip(scales, marks, strict=True)
+            ]
+            record = {"step_scale": best, "trials": without_nan(tried), "identity": identity}
+            group.on_root(lambda: _write_record(path, record))
+            self._console.entry("tuned", f"{case.name}: {best:g} times its step size")
+        return _with(job, step_scale=best)
+
+    def _mark(self, job: Job) -> tuple[float, float]:
+        _, result, cost = self._solve(job)
+        error = float(result.trace["relative_error"][-10:].mean())
+        return cost[
+            "iterations"
+        ] if cost else math.inf, math.inf if result.status == "diverged" else error
+
+
+def _with(job: Job, **changes: Any) -> Job:
+    return replace(job, method=replace(job.method, **changes))
+
+
+def _write_record(path: Path, record: dict[str, Any]) -> None:
+    with files.writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        files.write_json(path, record)
