@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from scipy import sparse
@@ -41,7 +41,7 @@ class Schema:
             Column(column["name"], tuple(column["means"]), tuple(column["categories"]))
             for column in content["columns"]
         )
-        return cls(**content | {"names": tuple(content["names"]), "columns": columns})
+        return replace(cls(**content), names=tuple(content["names"]), columns=columns)
 
 
 @dataclass

@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, SupportsFloat, TypeVar
 
 import numpy as np
 
@@ -96,7 +96,7 @@ class Group:
             self._charge_tree(values.nbytes)
         return values
 
-    def agree(self, *numbers: float) -> list[float]:
+    def agree(self, *numbers: SupportsFloat) -> list[float]:
         """Rank 0's numbers. Decisions pass through here, since processors may round differently."""
         return self.copy_from_root(np.array(numbers, dtype=float)).tolist()
 

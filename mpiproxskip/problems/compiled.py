@@ -48,7 +48,7 @@ class CompiledSteps(LocalSteps):
         self, problem: LinearProblem, variables: Variables, sampling: Sampling, step_size: float
     ) -> None:
         self._problem, self._variables, self._step_size = problem, variables, float(step_size)
-        self._shape = shape = (problem.outputs, problem.width)
+        size = len(problem.start)
         reduces = sampling.anchor_prob > 0
         rows = problem.kernel_rows(full_passes=reduces or sampling.batch == 0)
         at_a_time = BLOCK_ROWS
@@ -57,20 +57,19 @@ class CompiledSteps(LocalSteps):
         elif problem.features > 1000:
             at_a_time = 16  # the rows stay in cache between scores and gradient
         self._work = Work(
-            point=np.zeros(shape),
-            gradient=np.zeros(shape),
+            point=np.zeros(size),
+            gradient=np.zeros(size),
             scores=np.zeros((problem.outputs + 2, at_a_time)),
             picks=np.zeros(at_a_time, np.uint32),
-            anchor_gradient=np.zeros(shape if reduces else (0, 0)),
+            anchor_gradient=np.zeros(size * reduces),
             anchor_slopes=np.zeros((problem.outputs, problem.rows if reduces else 0)),
             counts=np.zeros(4, np.int64),
         )
-        self.gradient = self._work.gradient.reshape(-1)
+        self.gradient = self._work.gradient
         self._fixed = (rows, problem.terms, variables.for_kernel(), sampling, self._work)
 
     def bind(self, u: Array, correction: Array) -> Callable[[int], None]:
-        vectors = u.reshape(self._shape), correction.reshape(self._shape)
-        bound = (*self._fixed, *vectors, self._step_size)
+        bound = (*self._fixed, u, correction, self._step_size)
         self._take = partial(machine_code(descend, *bound, 1), *bound)
         return self._take
 

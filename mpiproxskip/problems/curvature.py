@@ -57,23 +57,32 @@ def change_of_variables(
         sums = group.sum(np.append(weights @ problem.data, weights.sum()))
         centre = shift = sums[:-1] / sums[-1]
         intercept_scale = 1 / np.sqrt(sums[-1:])
-    # A constant column's variance is rounding error, which must not be scaled up.
-    floor = np.maximum(problem.penalty_bound, (1e-10 * centre) ** 2)
+    floor = least_curvature(problem, centre)
     if kind == "diagonal":
         diagonal = group.sum(moments.column_squares(problem.data, weights, centre)) + floor
         scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         return Variables(np.append(scale, intercept_scale), shift)
-    upper = np.triu_indices(problem.features)
-    packed = group.sum_on_root(moments.gram(problem.data, weights, centre)[upper])
+    own = moments.gram(problem.data, weights, centre)
     factor = np.zeros((problem.width, problem.width))
-    if group.is_root:
-        factor[upper] = packed
-        packed = _inverse_root(factor[: problem.features, : problem.features] + np.diag(floor))[
-            upper
-        ]
-    factor[upper] = group.copy_from_root(packed)
+    factor[: problem.features, : problem.features] = shared_inverse_root(group, own, floor)
     factor[problem.features :, problem.features :] = intercept_scale
     return Variables(shift=shift, factor=factor)
+
+
+def least_curvature(problem: LinearProblem, centre: Array) -> Array:
+    # A constant column's variance is rounding error, which must not be scaled up.
+    return np.maximum(problem.penalty_bound, (1e-10 * centre) ** 2)
+
+
+def shared_inverse_root(group: Group, own: Array, diagonal: Array) -> Array:
+    """For H = Σ own + diag(diagonal). Rank 0 factors it, and only triangles travel. Collective."""
+    upper, matrix = np.triu_indices(len(own)), np.zeros_like(own)
+    packed = group.sum_on_root(own[upper])
+    if group.is_root:
+        matrix[upper] = packed
+        packed = _inverse_root(matrix + np.diag(diagonal))[upper]
+    matrix[upper] = group.copy_from_root(packed)
+    return matrix
 
 
 def _inverse_root(upper: Array) -> Array:
@@ -97,14 +106,14 @@ def smoothness(
         product = np.append(slopes @ problem.data + problem.penalty_bound * w, slopes.sum())
         return variables.pull_back(product[: problem.width])
 
-    whole = _largest_eigenvalue(times, problem.width)
+    whole = largest_eigenvalue(times, problem.width)
     if not batch:
         return whole
     worst_row = problem.weight * problem.rows * (curvature * _row_norms(problem, variables)).max()
     return whole + float(worst_row) / batch
 
 
-def _largest_eigenvalue(times: Callable[[Array], Array], size: int) -> float:
+def largest_eigenvalue(times: Callable[[Array], Array], size: int) -> float:
     """By Lanczos' recurrence, which needs three vectors however wide the data is."""
     vector = np.random.default_rng(0).standard_normal(size)
     vector /= np.linalg.norm(vector)

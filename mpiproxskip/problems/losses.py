@@ -70,18 +70,18 @@ class Softmax(Loss):
         return float(np.log(totals).sum() - shifted[own].sum()), slopes
 
     def curvature(self, scores: Array) -> Array:
-        chances = self._chances(scores)
+        chances = self.chances(scores)
         return 2 * (chances * (1 - chances)).max(axis=1)  # Gershgorin, on diag(p) − ppᵀ
 
     def second_derivative(self, scores: Array) -> Callable[[Array], Array]:
-        chances = self._chances(scores)
+        chances = self.chances(scores)
         return lambda change: chances * (change - (chances * change).sum(axis=1, keepdims=True))
 
     def intercept_hessian(self, scores: Array) -> Array:
-        chances = self._chances(scores)
+        chances = self.chances(scores)
         return np.diag(chances.sum(axis=0)) - chances.T @ chances
 
     @staticmethod
-    def _chances(scores: Array) -> Array:
+    def chances(scores: Array) -> Array:
         odds = np.exp(scores - scores.max(axis=1, keepdims=True))
         return odds / odds.sum(axis=1, keepdims=True)

@@ -1,6 +1,7 @@
 """A linear change of variables x = Pu, shared by all nodes and all outputs."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -16,8 +17,9 @@ def _none() -> Array:
 class Variables:
     """coefficients = T u_w, and intercept = s · u_b − shift · coefficients.
 
-    T and s are the diagonal ``scale`` (width,), or make up ``factor`` (width, width). The shift
-    (features,) centres the data without touching it. With neither, u is x. Vectors are flat.
+    T and s are the diagonal ``scale`` (width,), or make up ``factor``, which acts on each output
+    (width, width) or on all at once. The shift (features,) centres the data without touching it.
+    With neither, u is x. Vectors are flat.
     """
 
     scale: Array = field(default_factory=_none)
@@ -28,42 +30,38 @@ class Variables:
     def kind(self) -> int:
         return FULL if self.factor.size else DIAGONAL if self.scale.size else IDENTITY
 
-    def _rows(self, vector: Array) -> Array:
-        return vector.reshape(-1, len(self.scale) or len(self.factor))
+    def _times(self, vector: Array, factor: Array, scale: Array) -> Array:
+        if self.kind == FULL:
+            return (vector.reshape(-1, len(factor)) @ factor).ravel()
+        return (vector.reshape(-1, len(scale)) * scale).ravel() if scale.size else vector.copy()
+
+    def _shift_intercepts(self, x: Array, sign: int) -> Array:
+        if self.shift.size:
+            outputs = x.reshape(-1, len(self.shift) + 1)
+            outputs[:, -1] += sign * (outputs[:, :-1] @ self.shift)
+        return x
 
     def to_point(self, u: Array) -> Array:
         """Pu."""
-        if self.kind == IDENTITY:
-            return u.copy()
-        x = self._rows(u) @ self.factor.T if self.kind == FULL else self._rows(u) * self.scale
-        if self.shift.size:
-            x[:, -1] -= x[:, :-1] @ self.shift
-        return x.ravel()
+        return self._shift_intercepts(self._times(u, self.factor.T, self.scale), -1)
 
     def from_point(self, x: Array) -> Array:
         """P⁻¹x."""
-        if self.kind == IDENTITY:
-            return x.copy()
-        u = self._rows(x).copy()
-        if self.shift.size:
-            u[:, -1] += u[:, :-1] @ self.shift
-        if self.kind == DIAGONAL:
-            return (u / self.scale).ravel()
-        return np.linalg.solve(self.factor, u.T).T.ravel()
+        return self._times(self._shift_intercepts(x.copy(), 1), self._inverse.T, 1 / self.scale)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self.factor) if self.kind == FULL else self.factor
 
     def pull_back(self, gradient: Array) -> Array:
         """Pᵀg: the gradient with respect to u."""
-        if self.kind == IDENTITY:
-            return gradient.copy()
-        g = self._rows(gradient).copy()
         if self.shift.size:
-            g[:, :-1] -= g[:, -1:] * self.shift
-        return (g @ self.factor if self.kind == FULL else g * self.scale).ravel()
+            gradient = gradient.reshape(-1, len(self.shift) + 1).copy()
+            gradient[:, :-1] -= gradient[:, -1:] * self.shift
+        return self._times(gradient, self.factor, self.scale)
 
     def for_kernel(self) -> Map:
         matrix = np.empty((0, 0))
         if self.kind == FULL:
-            matrix = self.factor.copy()
-            if self.shift.size:
-                matrix[-1] -= self.shift @ matrix[:-1]
+            matrix = np.ascontiguousarray(self._shift_intercepts(self.factor.T.copy(), -1).T)
         return Map(self.kind, self.scale, self.shift, matrix)

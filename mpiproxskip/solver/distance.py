@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, norm
 from ..parallel.group import Group
 from ..problems import moments
 from ..problems.curvature import change_of_variables
@@ -24,10 +24,6 @@ TRUSTED_SCORE_CHANGE = 0.25
 ROUNDING = 1e-13
 
 
-def _norm(vector: Array) -> float:
-    return float(np.linalg.norm(vector))
-
-
 def relative_size(
     problem: LinearProblem, x: Array, step: Array, slack: tuple[float, float] = (0.0, 0.0)
 ) -> float:
@@ -35,9 +31,9 @@ def relative_size(
 
     ``slack`` bounds a further, unknown step in the coefficients and in the intercept.
     """
-    in_coefficients = _norm(problem.coefficients(step)) + slack[0]
-    in_all = math.hypot(in_coefficients, _norm(problem.intercepts(step)) + slack[1])
-    sizes = (in_coefficients, _norm(problem.coefficients(x))), (in_all, _norm(x))
+    in_coefficients = norm(problem.coefficients(step)) + slack[0]
+    in_all = math.hypot(in_coefficients, norm(problem.intercepts(step)) + slack[1])
+    sizes = (in_coefficients, norm(problem.coefficients(x))), (in_all, norm(x))
     return max(
         error and (error / (size - error) if size > error else math.inf) for error, size in sizes
     )
@@ -89,8 +85,8 @@ def _remainder_bound(
     all_pinned &= problem.l1 > 0
 
     def bound(remainder: Array) -> tuple[float, float]:
-        in_intercept = _norm(problem.intercepts(remainder))
-        pull = _norm(problem.coefficients(remainder) / unit) + coupling * in_intercept
+        in_intercept = norm(problem.intercepts(remainder))
+        pull = norm(problem.coefficients(remainder) / unit) + coupling * in_intercept
         scaled = 0.0 if all_pinned else pull / modulus
         return scaled / unit.min(), in_intercept / firmness + coupling * scaled
 
@@ -110,5 +106,5 @@ def optimum_is_zero(group: Group, problem: LinearProblem, seen: Observation, siz
     small = (np.abs(problem.coefficients(seen.x)) * spread <= noise).all()
     still = (np.abs(problem.coefficients(seen.residual)) <= noise * spread).all()
     return bool(
-        group.agree(small and still and _norm(problem.intercepts(seen.residual)) <= noise)[0]
+        group.agree(small and still and norm(problem.intercepts(seen.residual)) <= noise)[0]
     )

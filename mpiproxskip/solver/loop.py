@@ -20,13 +20,14 @@ from ..problems.function import FunctionProblem
 from ..problems.linear import LinearProblem
 from .accounts import settle_accounts
 from .advice import explain, iteration_limit
+from .automatic import LinearTuner
 from .interrupts import Supervisor
 from .monitor import Observation, Trace, curvature_met, observe
 from .node import Node
 from .result import Result, Status
 from .state import State, nest, of_record, part, to_record
 from .stopping import Spacing, Verdicts, judge_for, rounds_to_reach
-from .tuning import FunctionTuner, LinearTuner, Tuner
+from .tuning import FunctionTuner, Tuner
 
 
 class Progress(NamedTuple):
@@ -81,7 +82,7 @@ class Run:
         self.node = Node(network, self.tuner.method, options.compress, self.tuner.seed)
         self._judge = judge_for(group, problem, stop.tol, options.noisy)
         check_in_rounds = 4 * (group.size - 1) / max(layout.messages, 1)
-        self._spacing = Spacing.of(check_in_rounds, options.compress.startswith("quantize"))
+        self._spacing = Spacing.of(check_in_rounds, options)
         self._schedule = Schedule()
         self._last: Observation | None = None
         self._restored_rows: list[list[float]] = []

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, norm
 from ..parallel.group import Group
 from ..problems.steps import Problem
 from ..problems.variables import Variables
@@ -27,7 +27,7 @@ class Observation:
 
     @property
     def residual_norm(self) -> float:
-        return float(np.linalg.norm(self.residual)) if self.residual.size else math.nan
+        return norm(self.residual) if self.residual.size else math.nan
 
 
 def observe(group: Group, problem: Problem, own: Array, iteration: int, rounds: int) -> Observation:
@@ -48,10 +48,10 @@ def curvature_met(before: Observation, now: Observation, variables: Variables) -
     The slowest direction is the last to settle, so this approaches the μ that sets the pace.
     """
     move = now.x - before.x
-    length = np.linalg.norm(variables.from_point(move))
+    length = norm(variables.from_point(move))
     if not (length and now.gradient.size):
         return math.nan
-    curvature = float((now.gradient - before.gradient) @ move / length**2)
+    curvature = float((now.gradient - before.gradient) @ move / length / length)
     return curvature if 0 < curvature < math.inf else math.nan
 
 
@@ -78,8 +78,8 @@ class Trace:
             return
         error = math.nan
         if self._reference is not None:
-            size = np.linalg.norm(self._reference) or 1.0
-            error = float(np.linalg.norm(seen.x - self._reference) / size)
+            size = norm(self._reference) or 1.0
+            error = norm(seen.x - self._reference) / size
         counters = [seen.iteration, seen.rounds, seen.rounds * round_bytes, counts.solve_seconds]
         errors = [seen.objective, np.square(seen.residual_norm), seen.consensus_error, error]
         self.rows.append([*counters, *errors, overhead])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, norm
 from ..errors import RunError
 from ..parallel.group import Group
 from ..problems.curvature import AUTO_FULL_WIDTH, change_of_variables
@@ -64,22 +64,22 @@ def reference_optimum(group: Group, problem: LinearProblem) -> Array:
     for _ in range(500):
         curvature = problem.loss.curvature(problem.scores(seen.x)) + 1e-9
         variables = change_of_variables(group, problem, kind, curvature)
-        (norm,) = group.agree(np.linalg.norm(variables.pull_back(seen.residual)).item())
-        first = first or norm
-        if norm == 0:
+        (slope,) = group.agree(norm(variables.pull_back(seen.residual)))
+        first = first or slope
+        if slope == 0:
             return seen.x
         # Damping keeps the step finite where the Hessian is singular, and fades near the optimum.
-        damping = max(1e-10, 0.1 * norm / first * (problem.modulus <= 0))
+        damping = max(1e-10, 0.1 * slope / first * (problem.modulus <= 0))
         for approximation in newton_steps(group, problem, seen, variables, damping):
-            if approximation.left <= 1e-3 * norm:
+            if approximation.left <= 1e-3 * slope:
                 break
         step = approximation.step
         if group.agree(not step.any())[0]:  # negative curvature at once: go downhill
             step = variables.to_point(variables.pull_back(seen.residual))
         before, seen = seen, _line_search(group, problem, seen, step)
-        relative = np.linalg.norm(step) / max(np.linalg.norm(before.x), 1e-300)
-        previous, (change,) = change, group.agree(float(relative))
-        if change < 1e-13 or previous / 2 < change < 1e-9 or norm < 1e-15 * first:
+        relative = norm(step) / max(norm(before.x), 1e-300)
+        previous, (change,) = change, group.agree(relative)
+        if change < 1e-13 or previous / 2 < change < 1e-9 or slope < 1e-15 * first:
             return seen.x
     raise RunError(
         "the reference solve found no optimum. Separable data has none without a penalty: "

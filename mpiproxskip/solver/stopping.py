@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import norm
+from ..options import MethodOptions
 from ..parallel.group import Group
 from ..problems.linear import LinearProblem
 from ..problems.steps import Problem
@@ -53,12 +55,10 @@ class Judge:
 
     def converged(self, seen: Observation, variables: Variables, curvature: float) -> bool:
         """``curvature`` is the μ met so far, in u. Collective."""
-        size = max(np.linalg.norm(seen.x), np.linalg.norm(seen.x - self._start), 1e-300)
-        way_left = (
-            np.linalg.norm(variables.to_point(variables.pull_back(seen.residual))) / curvature
-        )
+        size = max(norm(seen.x), norm(seen.x - self._start), 1e-300)
+        way_left = norm(variables.to_point(variables.pull_back(seen.residual))) / curvature
         errors = self._fall(seen), math.sqrt(seen.consensus_error) / size, way_left / size
-        (self.past.error,) = self.group.agree(float(max(errors)))
+        (self.past.error,) = self.group.agree(max(errors))
         return self.past.error <= self.tol
 
     def _fall(self, seen: Observation) -> float:
@@ -83,10 +83,10 @@ class ConvexJudge(Judge):
         quick = relative_size(problem, seen.x, restrict(variables.to_point(pulled)) / curvature)
         error = quick * past.calibration / WORTH_CERTIFYING
         if problem.modulus <= 0:  # perhaps not strongly convex, so keep that promise too
-            spread = math.sqrt(seen.consensus_error) / max(np.linalg.norm(seen.x), 1e-300)
-            error = max(error, self._fall(seen), float(spread))
+            spread = math.sqrt(seen.consensus_error) / max(norm(seen.x), 1e-300)
+            error = max(error, self._fall(seen), spread)
         size = math.sqrt(2 * past.first_objective)
-        at_rest = np.linalg.norm(pulled) <= ROUNDING * size
+        at_rest = norm(pulled) <= ROUNDING * size
         quick, past.error, resting = self.group.agree(quick, error, at_rest)
         if past.error > self.tol:
             return bool(resting) and optimum_is_zero(self.group, problem, seen, size)
@@ -118,9 +118,11 @@ class Spacing:
     growth: float
 
     @classmethod
-    def of(cls, check_in_rounds: float, compressed: bool) -> "Spacing":
+    def of(cls, check_in_rounds: float, options: MethodOptions) -> "Spacing":
         least = max(4, math.ceil(5 * check_in_rounds))
-        return cls(2 * least, 2.0) if compressed else cls(least, 0.5)
+        if options.noisy:
+            return cls(least, 0.2)  # each check is a chance to lower the step size
+        return cls(least, 0.5) if options.compress == "none" else cls(2 * least, 2.0)
 
     def rounds_to_next(self, rounds: int, rounds_to_tol: float) -> int:
         usual = max(self.least, self.growth * rounds)

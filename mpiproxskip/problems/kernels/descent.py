@@ -38,31 +38,36 @@ def descend(
 
     The L1 prox of each step is applied at the start of the next, so a round can come between.
     """
-    outputs, width = u.shape
+    point, gradient, size = work.point, work.gradient, len(u)
+    width = size // (len(work.scores) - 2)
+    mapped = len(variables.matrix) if variables.kind == FULL else width
     for _ in range(max(steps, 1)):
         if not work.counts[LOOKED_AHEAD]:
-            for c in range(outputs):
-                if terms.l1 > 0:
-                    _shrink(terms, variables, step_size, u[c])
-                _to_point(variables, u[c], work.point[c])
-            _loss_gradient(rows, terms, sampling, work)
-            for c in range(outputs):
-                _add_penalties(terms, work.point[c], work.gradient[c])
-                _pull_back(variables, work.gradient[c], work.point[c])
+            if terms.l1 > 0:
+                for at in range(0, size, width):
+                    _shrink(terms, variables, step_size, u[at:])
+            for at in range(0, size, mapped):
+                _to_point(variables, u[at : at + mapped], point[at:])
+            _loss_gradient(rows, terms, sampling, work, width)
+            for at in range(0, size, width):
+                _add_penalties(terms, point[at:], gradient[at:])
+            for at in range(0, size, mapped):
+                _pull_back(variables, gradient[at : at + mapped], point)
             if sampling.noise > 0:
-                _add_noise(sampling, work)
+                first = work.counts[DRAWS] * size
+                for i in range(size):
+                    gradient[i] += sampling.noise * normal(sampling.noise_key, first + i)
             work.counts[DRAWS] += 1
         work.counts[LOOKED_AHEAD] = steps == 0
         if steps > 0:
-            for c in range(outputs):
-                for j in range(width):
-                    u[c, j] -= step_size * work.gradient[c, j] + correction[c, j]
+            for i in range(size):
+                u[i] -= step_size * gradient[i] + correction[i]
 
 
 @kernel
-def _loss_gradient(rows: Rows, terms: Terms, sampling: Sampling, work: Work) -> None:
+def _loss_gradient(rows: Rows, terms: Terms, sampling: Sampling, work: Work, width: int) -> None:
     """The loss's gradient at ``work.point``: on all rows, a batch, or a batch less its anchor."""
-    outputs, width = work.point.shape
+    outputs, has_intercept = len(work.scores) - 2, width > rows.features
     size, draw, gradient = len(rows.targets), work.counts[DRAWS], work.gradient
     reduces = sampling.anchor_prob > 0
     moves_anchor = reduces and (
@@ -71,9 +76,8 @@ def _loss_gradient(rows: Rows, terms: Terms, sampling: Sampling, work: Work) -> 
     whole = sampling.batch == 0 or moves_anchor
     blocked = whole and len(rows.blocks) > 0
     wanted = size if whole else sampling.batch
-    for c in range(outputs):
-        for j in range(width):
-            gradient[c, j] = 0.0
+    for i in range(len(gradient)):
+        gradient[i] = 0.0
     start, block = 0, 0
     while start < wanted:
         count = min(len(work.picks), wanted - start)
@@ -82,8 +86,8 @@ def _loss_gradient(rows: Rows, terms: Terms, sampling: Sampling, work: Work) -> 
         else:
             _pick_at_random(rows, work, sampling.batch_key, draw * wanted + start, count)
         for c in range(outputs):
-            w = work.point[c]
-            bias = w[width - 1] if width > rows.features else 0.0
+            w = work.point[c * width :]
+            bias = w[rows.features] if has_intercept else 0.0
             if blocked:
                 products.block_scores(rows.blocks[block], count, w, bias, work.scores[c])
             else:
@@ -92,30 +96,30 @@ def _loss_gradient(rows: Rows, terms: Terms, sampling: Sampling, work: Work) -> 
         if reduces:
             _compare_with_anchor(work, count, moves_anchor)
         for c in range(outputs):
+            g = gradient[c * width :]
             if blocked:
-                products.add_block(rows.blocks[block], count, work.scores[c], gradient[c])
+                products.add_block(rows.blocks[block], count, work.scores[c], g)
             else:
-                products.add_rows(rows, work.picks, count, work.scores[c], gradient[c])
-            if width > rows.features:
-                gradient[c, width - 1] += products.total(work.scores[c], count)
+                products.add_rows(rows, work.picks, count, work.scores[c], g)
+            if has_intercept:
+                g[rows.features] += products.total(work.scores[c], count)
         start, block = start + count, block + 1
     weight = terms.weight * (size / wanted)
-    for c in range(outputs):
-        for j in range(width):
-            gradient[c, j] *= weight
-        if moves_anchor:
-            for j in range(width):
-                work.anchor_gradient[c, j] = gradient[c, j]
-        elif reduces:
-            for j in range(width):
-                gradient[c, j] += work.anchor_gradient[c, j]
+    for i in range(len(gradient)):
+        gradient[i] *= weight
+    if moves_anchor:
+        for i in range(len(gradient)):
+            work.anchor_gradient[i] = gradient[i]
+    elif reduces:
+        for i in range(len(gradient)):
+            gradient[i] += work.anchor_gradient[i]
     work.counts[ANCHORED] = 1
     work.counts[ROW_GRADIENTS] += wanted
 
 
 @kernel
 def _pick_in_order(rows: Rows, work: Work, start: int, count: int) -> None:
-    labels, targets = work.scores[len(work.point)], rows.targets[start:]
+    labels, targets = work.scores[-2], rows.targets[start:]
     for r in range(count):
         work.picks[r] = start + r
         labels[r] = targets[r]
@@ -123,7 +127,7 @@ def _pick_in_order(rows: Rows, work: Work, start: int, count: int) -> None:
 
 @kernel
 def _pick_at_random(rows: Rows, work: Work, key: int, position: int, count: int) -> None:
-    labels = work.scores[len(work.point)]
+    labels = work.scores[-2]
     for r in range(count):
         work.picks[r] = int(uniform(key, position + r) * len(rows.targets))
     for r in range(count):
@@ -133,7 +137,7 @@ def _pick_at_random(rows: Rows, work: Work, key: int, position: int, count: int)
 @kernel
 def _compare_with_anchor(work: Work, count: int, moves_anchor: bool) -> None:
     # A linear model's row gradient is a slope times the row, so the anchor's need no second pass.
-    for c in range(len(work.point)):
+    for c in range(len(work.anchor_slopes)):
         for r in range(count):
             if moves_anchor:
                 work.anchor_slopes[c, work.picks[r]] = work.scores[c, r]
@@ -150,15 +154,6 @@ def _add_penalties(terms: Terms, w: Array, gradient: Array) -> None:
         for j in range(len(unit)):
             v = unit[j] * w[j]
             gradient[j] += 2 * terms.nonconvex * unit[j] * v / ((1 + v * v) * (1 + v * v))
-
-
-@kernel
-def _add_noise(sampling: Sampling, work: Work) -> None:
-    outputs, width = work.gradient.shape
-    for c in range(outputs):
-        first = (work.counts[DRAWS] * outputs + c) * width
-        for j in range(width):
-            work.gradient[c, j] += sampling.noise * normal(sampling.noise_key, first + j)
 
 
 @kernel

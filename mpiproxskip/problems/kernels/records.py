@@ -1,4 +1,4 @@
-"""What the kernels are given. Parameters are laid out as (outputs, features + intercept)."""
+"""What the kernels are given. Vectors are flat: each output's coefficients, then its intercept."""
 
 from typing import NamedTuple
 
@@ -38,7 +38,7 @@ class Map(NamedTuple):
     kind: int
     scale: Array  # (width,)
     shift: Array  # (features,)
-    matrix: Array  # (width, width)
+    matrix: Array  # square: for each output, or for all at once
 
 
 class Sampling(NamedTuple):
@@ -51,10 +51,10 @@ class Sampling(NamedTuple):
 
 
 class Work(NamedTuple):
-    point: Array  # (outputs, width): x
-    gradient: Array  # (outputs, width): with respect to u
+    point: Array  # (outputs · width,): x
+    gradient: Array  # (outputs · width,): with respect to u
     scores: Array  # (outputs + 2, rows at a time): scores, then labels, then scratch
     picks: Array  # (rows at a time,)
-    anchor_gradient: Array  # (outputs, width)
+    anchor_gradient: Array  # (outputs · width,)
     anchor_slopes: Array  # (outputs, rows)
     counts: Array
