@@ -24,7 +24,7 @@ def doctor(n: int, srun_plugin: bool) -> None:
     if runtime.launch():
         click.echo(_self_test())
         return
-    click.echo(f"python    {sys.executable}, on {launcher.cores()} cores")
+    click.echo(f"python    {sys.executable}, on {len(launcher.usable_cores())} cores")
     click.echo(f"library   {runtime.library()}")
     command = launcher.launch_command(n)
     click.echo(f"launcher  {command[0]} matches the library; -n uses it")

@@ -20,8 +20,8 @@ STATUS_FILE = "MPIPROXSKIP_STATUS_FILE"
 TERMINAL_WIDTH = "MPIPROXSKIP_TERMINAL_WIDTH"
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+def usable_cores() -> set[int]:
+    return os.sched_getaffinity(0) if sys.platform == "linux" else set(range(os.cpu_count() or 1))
 
 
 def is_open_mpi() -> bool:

@@ -1,0 +1,149 @@
+"""What the benchmarks share: their options, starting ranks, and recording where they ran.
+
+Import it first: it limits BLAS to one thread, which works only before NumPy is loaded.
+"""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import json
+import platform
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mpiproxskip.errors import EXPECTED
+from mpiproxskip.parallel import launcher, runtime
+
+runtime.preset_one_thread()
+
+if TYPE_CHECKING:
+    from mpiproxskip.job import Task
+    from mpiproxskip.parallel.group import Group
+    from mpiproxskip.solver.loop import Watch
+    from mpiproxskip.solver.result import Result
+
+Row = dict[str, Any]
+
+
+def options(doc: str | None, ranks: int) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=doc, formatter_class=argparse.RawTextHelpFormatter)
+    text = f"ranks to start, unless a launcher already has (default {ranks})"
+    parser.add_argument("-n", type=int, default=ranks, help=text)
+    parser.add_argument("--out", type=Path, default=Path("results"), help="folder for the results")
+    parser.add_argument("--quick", action="store_true", help="only show that it runs")
+    return parser
+
+
+def main(parser: argparse.ArgumentParser, work: Callable[[Group, argparse.Namespace], None]) -> None:
+    """Run ``work`` on the launcher's ranks, or else on ``-n`` new ones."""
+    arguments = parser.parse_args()
+    with reporting():
+        if runtime.launch() is None:
+            sys.exit(subprocess.call([*launcher.launch_command(arguments.n), *sys.orig_argv]))
+        from mpiproxskip.parallel.failure import guarded
+
+        with guarded(runtime.world()) as group:
+            work(group, arguments)
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    try:
+        yield
+    except EXPECTED as error:
+        if runtime.is_first_task():
+            print(f"error: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+
+
+def subgroups(group: Group, sizes: Sequence[int]) -> Iterator[Group]:
+    """The first ranks, in each size; the others sleep meanwhile."""
+    from mpiproxskip.parallel.group import Group
+
+    for size in sizes:
+        comm = group.comm.Split(int(group.rank >= size), group.rank)
+        if group.rank < size:
+            yield Group(comm)
+        comm.Free()
+        everyone = group.comm.Ibarrier()
+        while not everyone.Test():
+            time.sleep(0.02)
+
+
+def doublings(first: int, last: int) -> list[int]:
+    return sorted({first << k for k in range(last.bit_length()) if first << k < last} | {last})
+
+
+def solve(task: Task, watch: Watch | None = None, **values: Any) -> Result:
+    """One run on loaded data, with the command line's option names."""
+    from mpiproxskip.job import Job
+    from mpiproxskip.network.network import Network
+    from mpiproxskip.solver.loop import Run
+
+    job, group = Job.from_options(values), task.group.fork()
+    with Network(group, job.topology) as network:
+        return Run(group, network, task.problem, job.method, job.stop).solve(watch)
+
+
+def load(group: Group, **values: Any) -> Task:
+    from mpiproxskip.job import Job, Task
+
+    return Task(group, Job.from_options(values))
+
+
+def machine(group: Group) -> Row:
+    """The hardware and software, and whether ranks had to share cores. Collective."""
+    from mpiproxskip.report.folder import versions
+
+    cpu, boot = platform.processor(), Path("/proc/sys/kernel/random/boot_id")
+    if sys.platform == "linux":
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        cpu = next((line.partition(":")[2].strip() for line in lines if "model name" in line), cpu)
+    # Network namespaces have host names of their own, but share one kernel and its cores.
+    kernel = boot.read_text() if boot.exists() else socket.gethostname()
+    places = group.comm.allgather((socket.gethostname(), kernel, launcher.usable_cores()))
+    cores = len({(kernel, core) for _, kernel, own in places for core in own})
+    return {
+        "cpu": cpu,
+        "cores": cores,
+        "hosts": len({host for host, *_ in places}),
+        "ranks": group.size,
+        "more_ranks_than_cores": group.size > cores,
+        **versions(),
+    }
+
+
+def caption(where: Row) -> str:
+    shared = "; MORE RANKS THAN CORES, so times include waiting for one"
+    text = f"{where['ranks']} ranks, {where['hosts']} host(s), {where['cores']} cores of {where['cpu']}"
+    return f"{text}, {where['mpi']}{shared * where['more_ranks_than_cores']}"
+
+
+def save(stem: Path, rows: Sequence[Row], where: Row) -> None:
+    """Write and print a table, with a record of the machine beside it."""
+    from mpiproxskip.report.tables import aligned, write_csv
+
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    write_csv(stem.with_suffix(".csv"), list(rows[0]), [row.values() for row in rows])
+    stem.with_suffix(".json").write_text(json.dumps(where | {"command": sys.argv}, indent=2))
+    cells = [[f"{v:.4g}" if isinstance(v, float) else v for v in row.values()] for row in rows]
+    print(f"{aligned(list(rows[0]), cells)}\n{caption(where)}\nsaved {stem}.csv\n", flush=True)
+
+
+def read(stem: Path) -> tuple[list[Row], Row]:
+    def parsed(cell: str) -> Any:
+        try:
+            return json.loads(cell)
+        except ValueError:
+            return cell or None
+
+    with open(stem.with_suffix(".csv"), newline="") as file:
+        rows = [{name: parsed(cell) for name, cell in row.items()} for row in csv.DictReader(file)]
+    return rows, json.loads(stem.with_suffix(".json").read_text())
