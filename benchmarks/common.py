@@ -41,7 +41,9 @@ def options(doc: str | None, ranks: int) -> argparse.ArgumentParser:
     return parser
 
 
-def main(parser: argparse.ArgumentParser, work: Callable[[Group, argparse.Namespace], None]) -> None:
+def main(
+    parser: argparse.ArgumentParser, work: Callable[[Group, argparse.Namespace], None]
+) -> None:
     """Run ``work`` on the launcher's ranks, or else on ``-n`` new ones."""
     arguments = parser.parse_args()
     with reporting():

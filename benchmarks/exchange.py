@@ -36,7 +36,9 @@ def repeated(call: Callable[..., object], *arguments: object) -> Repeater:
     return repeat
 
 
-def race(group: Group, runners: dict[str, Repeater], seconds: float, turns: int) -> dict[str, np.ndarray]:
+def race(
+    group: Group, runners: dict[str, Repeater], seconds: float, turns: int
+) -> dict[str, np.ndarray]:
     """Seconds per call of the slowest rank, in each of the turns that the runners take."""
 
     def timed(runner: Repeater, times: int) -> float:
@@ -60,7 +62,10 @@ def measure(group: Group, network: Network, size: int, arguments: argparse.Names
     sampling, rates = sampling_for(problem, MethodOptions(), group.rank, 0), Rates(0.1, 1.0, 1.0)
     steps = [CompiledSteps(problem, Variables(), sampling, rates.step_size) for _ in range(2)]
     x, gossip = random.normal(size=size), Gossip(network, "none", 0)
-    method, node = ProxSkip(x, np.zeros(size), steps[0], gossip, rates), Node(network, ProxSkip, "none", 0)
+    method, node = (
+        ProxSkip(x, np.zeros(size), steps[0], gossip, rates),
+        Node(network, ProxSkip, "none", 0),
+    )
     node.begin(x, np.zeros(size), steps[1], rates, 0)
     inbox, total = np.zeros((len(network.neighbours), size)), np.zeros(size)
 
@@ -99,7 +104,9 @@ def fit(rows: list[common.Row]) -> common.Row:
 
     sent = np.array([row["bytes_per_rank"] for row in rows], float)
     seconds = np.array([row["round_us"] for row in rows]) / 1e6
-    (latency, per_byte), _ = nnls(np.column_stack([1 / seconds, sent / seconds]), np.ones(len(rows)))
+    (latency, per_byte), _ = nnls(
+        np.column_stack([1 / seconds, sent / seconds]), np.ones(len(rows))
+    )
     return {
         "topology": rows[0]["topology"],
         "ranks": rows[0]["ranks"],
@@ -114,10 +121,16 @@ def draw(series: list[list[common.Row]], where: common.Row, arguments: argparse.
 
     columns = min(3, len(series))
     figure, grid = figures.panels(-(-len(series) // columns), columns, sharex=True, sharey=True)
-    lines = {"round": "ProxSkip round", "neighbor_allgather": "Neighbor_allgather", "allreduce": "Allreduce"}
+    lines = {
+        "round": "ProxSkip round",
+        "neighbor_allgather": "Neighbor_allgather",
+        "allreduce": "Allreduce",
+    }
     for axes, rows in zip(grid.flat, series, strict=False):
         sizes = [row["message_bytes"] for row in rows]
-        for (name, label), colour in zip(lines.items(), ("#D55E00", "#555555", "#332288"), strict=True):
+        for (name, label), colour in zip(
+            lines.items(), ("#D55E00", "#555555", "#332288"), strict=True
+        ):
             axes.loglog(sizes, [row[f"{name}_us"] for row in rows], ".-", label=label, color=colour)
         title = f"{rows[0]['topology']}, {rows[0]['ranks']} ranks"
         axes.set(title=title, xlabel="message (bytes)", ylabel="µs")
@@ -137,7 +150,9 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
                 rows += [measure(part, network, size, arguments) for size in sizes]
     where = common.machine(group)
     if group.is_root:
-        series = [list(each) for _, each in groupby(rows, lambda row: (row["topology"], row["ranks"]))]
+        series = [
+            list(each) for _, each in groupby(rows, lambda row: (row["topology"], row["ranks"]))
+        ]
         common.save(arguments.out / "exchange", rows, where)
         common.save(arguments.out / "exchange-fit", [fit(each) for each in series], where)
         draw(series, where, arguments)

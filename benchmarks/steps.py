@@ -18,7 +18,9 @@ from mpiproxskip.parallel.group import Group
 L2, STEP_SIZE, COMM_PROB = 1e-4, 0.1, 0.1
 
 
-def plain_loop(task: Task, network: Network, batch: int | None, iterations: int) -> tuple[float, float]:
+def plain_loop(
+    task: Task, network: Network, batch: int | None, iterations: int
+) -> tuple[float, float]:
     """Seconds, and the objective reached."""
     rows, signs = task.shard.features, 2 * task.shard.targets - 1
     x, y = np.zeros(rows.shape[1]), np.zeros(rows.shape[1])

@@ -7,3 +7,4 @@ CATEGORIES = 10_000  # in one text column
 COLUMNS = 200_000  # in a table
 LINE_BYTES = 64 * 2**20
 EDGES = 30_000_000
+MAGNITUDE = 1e100  # of a value

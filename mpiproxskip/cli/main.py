@@ -31,7 +31,7 @@ def commands() -> None:
     """
 
 
-def _dispatch() -> int:
+def dispatch() -> int:
     try:
         return commands.main(prog_name="mpiproxskip", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
@@ -58,8 +58,8 @@ def _fail(message: str, status: int) -> int:
 def main() -> None:
     preset_one_thread()
     if is_first_task():
-        status = _dispatch()
+        status = dispatch()
     else:
         with redirect_stdout(io.StringIO()):
-            status = _dispatch()
+            status = dispatch()
     sys.exit(hand_over_status(status))

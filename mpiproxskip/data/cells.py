@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -38,6 +39,15 @@ def shorten(text: str) -> str:
 def listing(names: Sequence[object], most: int = 8) -> str:
     shown = ", ".join(shorten(str(name)) for name in names[:most])
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def spelling_notes(subject: str, words: Sequence[str]) -> list[str]:
+    """Words that may be meant as one. Merging them could be wrong too, so they are only named."""
+    keys = [name_key(unicodedata.normalize("NFKC", word)).strip(".,;'\"") for word in words]
+    counts = Counter(keys)
+    alike = [word for word, key in zip(words, keys, strict=True) if counts[key] > 1]
+    note = f"in {subject}, {listing(alike)} differ only in case or punctuation, and are kept apart"
+    return [note] if alike else []
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from .. import limits
 from ..arrays import Array
 from ..errors import InputError, require
 from ..parallel.group import Group
-from .cells import NumberStyle, clean, listing, shorten
+from .cells import NumberStyle, clean, listing, shorten, spelling_notes
 
 ABSENT = ""
 REGRESSION_HINT = "For regression add --loss squared; for another column of a table, --label."
@@ -122,11 +122,4 @@ def _classes(spellings: list[Spelling], as_text: bool) -> tuple[Array, list[str]
         f"the labels take {len(classes):,} values in {rows:,} rows, so they do not look like "
         f"classes. {REGRESSION_HINT}",
     )
-    return classes, case_notes("the labels", classes.astype(str).tolist())
-
-
-def case_notes(subject: str, words: Sequence[str]) -> list[str]:
-    folded = Counter(word.casefold() for word in words)
-    alike = [word for word in words if folded[word.casefold()] > 1]
-    note = f"in {subject}, {listing(alike)} differ only in letter case, and are kept apart"
-    return [note] if alike else []
+    return classes, spelling_notes("the labels", classes.astype(str).tolist())

@@ -9,8 +9,7 @@ import numpy as np
 
 from .. import limits
 from ..errors import InputError, require
-from .cells import NumberStyle, clean, is_missing, listing, shorten
-from .labels import case_notes
+from .cells import NumberStyle, clean, is_missing, listing, shorten, spelling_notes
 from .shard import Column
 
 # Amounts, percentages, dates and times: one-hot encoding them would lose their order unnoticed.
@@ -116,7 +115,7 @@ def conclude(each_rank: list[list[Tally]]) -> tuple[tuple[Column, ...], list[str
         names = listing([column.name for column in worded], 12)
         notes.append(f"one-hot encoded {names} into {features:,} features")
     for column in worded:
-        notes += case_notes(f"column {shorten(column.name)}", column.categories)
+        notes += spelling_notes(f"column {shorten(column.name)}", column.categories)
     for tally in tallies:
         named = re.search(r"(^|[\W_])id$", tally.name, re.IGNORECASE)
         if tally.distinct_integers >= 0.99 * tally.numbers >= (5 if named else 300):

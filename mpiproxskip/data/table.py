@@ -83,11 +83,7 @@ class DelimitedTable(Table):
             if not open_quotes and b'"' in chunk:
                 open_quotes = any(line.count(b'"') % 2 for line in chunk.split(b"\n"))
             if not self._file.encoding and not foreign and not chunk.isascii():
-                try:
-                    chunk.decode()
-                except UnicodeDecodeError:
-                    lines = [line for line in chunk.splitlines(True) if not line.isascii()]
-                    foreign = b"".join(lines)[:8192]
+                foreign = self._file.foreign_text(chunk)
         return count, open_quotes, foreign
 
     def _lines(self) -> Iterator[str]:

@@ -51,6 +51,14 @@ def open_bytes(path: Path) -> Iterator[Any]:
         raise InputError(f"{path} cannot be decoded ({error}). Give its --encoding.") from None
 
 
+def _is_utf8(content: bytes) -> bool:
+    try:
+        content.decode()
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
 def guess_encoding(sample: bytes) -> str:
     """A legacy code page for text that is not UTF-8."""
     from charset_normalizer import from_bytes
@@ -169,11 +177,20 @@ class TextFile:
                 break
         return self.decode_any(sample).split("\n")[:-1][:lines]
 
+    def foreign_text(self, chunk: bytes) -> bytes:
+        """A sample of the lines that are not UTF-8, to guess their encoding from."""
+        if _is_utf8(chunk):
+            return b""
+        accented = [line for line in chunk.splitlines(True) if not line.isascii()]
+        foreign = [line for line in accented if not _is_utf8(line)]
+        require(
+            2 * len(foreign) > len(accented),
+            f"{self.path} mixes UTF-8 with other bytes, as in the line {foreign[0][:60]!r}. Save "
+            "it in one encoding.",
+        )
+        return b"".join(foreign)[:8192]
+
     def decode_any(self, content: bytes) -> str:
         """Decode, guessing the encoding where it is not yet known."""
-        if self.encoding:
-            return content.decode(self.encoding, errors="replace")
-        try:
-            return content.decode()
-        except UnicodeDecodeError:
-            return content.decode(guess_encoding(content), errors="replace")
+        encoding = self.encoding or ("utf-8" if _is_utf8(content) else guess_encoding(content))
+        return content.decode(encoding, errors="replace")

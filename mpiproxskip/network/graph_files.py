@@ -183,8 +183,14 @@ def _from_edge_list(path: Path, rows: list[Row]) -> Graph:
         notes.append(
             f"ignored the columns after the second in {path.name}; matrix:FILE sets weights"
         )
-    pairs = [(cells[0], cells[1]) for _, cells in rows]
+    pairs = [(_node_name(cells[0]), _node_name(cells[1])) for _, cells in rows]
     return _from_pairs((name for pair in pairs for name in pair), pairs, tuple(notes))
+
+
+def _node_name(cell: str) -> str:
+    """Spreadsheets and numpy.savetxt write node 3 as 3.0 or 3.00e+00."""
+    value = NumberStyle().parse(cell.replace(",", "."))
+    return str(int(value)) if value % 1 == 0 and not (cell.isascii() and cell.isdigit()) else cell
 
 
 def _is_heading(cells: list[str], rest: list[Row]) -> bool:

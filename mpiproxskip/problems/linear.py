@@ -48,10 +48,21 @@ class LinearProblem(Problem):
         self.weight = 1 / self.rows if uniform else group.size / shard.total_rows
         self.l2 = 1 / shard.total_rows if options.l2 is None else float(options.l2)
         self.l1, self.nonconvex = float(options.l1), float(options.nonconvex)
+        self._check_magnitude(group)
         self.unit = np.ones(self.features)
         self.plain_variables = Variables()
         if options.standardize:
             self._standardize(group)
+
+    def _check_magnitude(self, group: Group) -> None:
+        entries = self.data.data if sparse.issparse(self.data) else self.data
+        arrays = (entries, self.shard.targets)
+        largest = group.max(max(max(a.max(initial=0), -a.min(initial=0)) for a in arrays))
+        require(
+            largest <= limits.MAGNITUDE,
+            f"the data holds a value of size {largest:.3g}, too large to square and sum. Rescale "
+            "it, or check whether it stands for a missing value.",
+        )
 
     def _standardize(self, group: Group) -> None:
         weights = np.full(self.rows, 1 / self.shard.total_rows)

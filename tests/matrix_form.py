@@ -1,0 +1,87 @@
+"""The methods as matrix recursions in one process. Nothing here uses the package."""
+
+import numpy as np
+
+
+def neighbours(topology, n):
+    name, _, shape = topology.partition(":")
+    pairs = [(i, j) for i in range(n) for j in range(n)]
+    if name in ("grid", "torus"):
+        rows = max(r for r in range(1, n + 1) if n % r == 0 and r * r <= n)
+        rows, columns = map(int, shape.split("x")) if shape else (rows, n // rows)
+
+        def apart(a, b, size):
+            return min(abs(a - b), size - abs(a - b)) if name == "torus" else abs(a - b)
+
+        def linked(i, j):
+            return (
+                apart(i // columns, j // columns, rows) + apart(i % columns, j % columns, columns)
+                == 1
+            )
+    else:
+        linked = {
+            "ring": lambda i, j: (i - j) % n == 1,
+            "star": lambda i, j: i == 0,
+            "exponential": lambda i, j: ((i - j) % n).bit_count() == 1,
+            "complete": lambda i, j: True,
+            "allreduce": lambda i, j: True,
+        }[name]
+    return [
+        [j for a, j in pairs if a == i != j and (linked(i, j) or linked(j, i))] for i in range(n)
+    ]
+
+
+def mixing(adjacent):
+    W = np.zeros((len(adjacent), len(adjacent)))
+    for i, own in enumerate(adjacent):
+        for j in own:
+            W[i, j] = 1 / (1 + max(len(own), len(adjacent[j])))
+    return W + np.diag(1 - W.sum(axis=1))
+
+
+def node_gradient(A, y, x, weight, loss="logistic", l2=0.0, nonconvex=0.0, intercept=True):
+    if intercept:
+        A = np.column_stack([A, np.ones(len(A))])
+    x = x.reshape(-1, A.shape[1])
+    scores = A @ x.T
+    if loss == "squared":
+        slopes = scores - y[:, None]
+    elif len(x) == 1:
+        slopes = 0.5 + 0.5 * np.tanh(scores / 2) - y[:, None]
+    else:
+        odds = np.exp(scores - scores.max(axis=1, keepdims=True))
+        slopes = odds / odds.sum(axis=1, keepdims=True) - np.eye(len(x))[y.astype(int)]
+    penalty = l2 * x + nonconvex * 2 * x / (1 + x**2) ** 2
+    if intercept:
+        penalty[:, -1] = 0
+    return (weight * slopes.T @ A + penalty).ravel()
+
+
+def iterate(algorithm, W, gradients, X, alpha, coins, p, chi=1.0, prox=lambda X: X):
+    """``coins[t]`` says whether step t ends in a round. Returns the last iterates, a row per node."""
+    identity, K = np.eye(len(W)), round(1 / p)
+    relaxed = identity - (identity - W) / (2 * chi)
+    Y, origin = np.zeros_like(X), X
+    if algorithm in ("local-gt", "periodical-gt"):
+        Y = G = gradients(X)
+    for coin in coins:
+        M = W if coin else identity
+        if algorithm in ("proxskip", "led"):
+            Z = X - alpha * gradients(X) - Y
+            X = relaxed @ Z if coin else Z
+            Y = Y + (p if algorithm == "proxskip" else 1 / K) * (Z - X)
+            X = prox(X)
+        elif algorithm == "local-dsgd":
+            X = M @ (X - alpha * gradients(X))
+        elif algorithm == "k-gt":
+            X = X - alpha * (gradients(X) + Y)
+            if coin:
+                U = (origin - X) / (K * alpha)
+                Y = Y + W @ U - U
+                X = origin = W @ X
+        else:
+            X = M @ (X - alpha * Y)
+            new = gradients(X)
+            Y = M @ (Y + new - G) if algorithm == "local-gt" else M @ Y + new - G
+            G = new
+    return X
