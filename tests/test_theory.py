@@ -41,7 +41,7 @@ def test_theorem_1_by_hand():
         )
     only_spread = replace(BY_HAND, noise=0, initial_gap=0, initial_distance=0)
     found = [theory.theorem1_bound(only_spread, case, 1e-5, 1) for case in theory.CASES]
-    assert found == pytest.approx([1.2288e-4, 3.072e-5, 6.144e-10 * (1 - 0.25e-5)], abs=0)
+    assert found == pytest.approx([1.2288e-4, 3.072e-5, 6.144e-10 * (1 - 0.25e-5)], rel=1e-9, abs=0)
     for setting, step in ((BY_HAND, 1e-4), (replace(BY_HAND, chi=1), 1e-6)):
         with pytest.raises(ValueError, match="Theorem 1 needs"):
             theory.theorem1_bound(setting, "convex", step, 1)

@@ -128,6 +128,11 @@ class LinearProblem(Problem):
 
         return times
 
+    def canonical(self, x: Array) -> Array:
+        if self.outputs > 1:  # softmax ignores a shift of all its intercepts
+            self.intercepts(x)[:] -= self.intercepts(x).mean(axis=0)
+        return x
+
     def stationarity(self, x: Array, gradient: Array) -> Array:
         if not self.l1:
             return gradient
@@ -143,9 +148,7 @@ class LinearProblem(Problem):
         def restrict(direction: Array) -> Array:
             free = direction.copy()
             self.coefficients(free)[pinned] = 0
-            if self.outputs > 1:  # softmax ignores a shift of all its intercepts
-                self.intercepts(free)[:] -= self.intercepts(free).mean(axis=0)
-            return free
+            return self.canonical(free)
 
         return restrict
 

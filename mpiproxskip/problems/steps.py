@@ -41,6 +41,10 @@ class Problem(ABC):
     def evaluate(self, x: Array) -> tuple[float, Array]:
         """f_i(x), and the exact gradient of its smooth part."""
 
+    def canonical(self, x: Array) -> Array:
+        """One point for all that are the same model. May overwrite x."""
+        return x
+
     def stationarity(self, x: Array, gradient: Array) -> Array:
         """The smallest subgradient, given the gradient of the smooth part."""
         return gradient

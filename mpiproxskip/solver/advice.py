@@ -33,13 +33,12 @@ def explain(status: Status, tuner: Tuner, tol: float, shortfall: str, got_worse:
 
 
 def _steadier(tuner: Tuner) -> str:
-    options, smoothness = tuner.options, tuner.phase.smoothness
+    options = tuner.options
     coarse = ", or give --compress more bits" if options.compress.startswith("quantize") else ""
     if options.step_size is None:
         return f"Shorten the steps with --step-scale {options.step_scale / 4:g}{coarse}."
-    safe = tuner.method.safe_step(1 / tuner.rates.comm_prob, tuner.layout.spectrum) / smoothness
-    if safe < tuner.rates.step_size:
-        return f"Lower --step-size to {safe:.3g} or less, or leave it out{coarse}."
+    if tuner.oversteps:
+        return f"Lower --step-size to {tuner.safe_step:.3g} or less, or leave it out{coarse}."
     return f"Lower --step-size from {tuner.rates.step_size:g}{coarse}."
 
 

@@ -65,8 +65,7 @@ class LinearTuner(Tuner):
         return max(probability, 0.01 if self._automatic else LEAST_COMM_PROB)
 
     def _set_step_size(self) -> None:
-        safe = self.method.safe_step(1 / self.rates.comm_prob, self.layout.spectrum)
-        step_size = self.options.step_size or safe / self.phase.smoothness
+        step_size = self.options.step_size or self.safe_step
         self.rates.step_size = float(step_size * self.options.step_scale)
 
     def local_steps(self) -> LocalSteps:

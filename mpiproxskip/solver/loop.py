@@ -179,7 +179,7 @@ class Run:
         (met,) = self.group.agree(curvature_met(last, seen, tuner.variables))
         if met > 0 or self._last is None:
             schedule.curvature = met if met > 0 else 1 / tuner.rates.step_size
-        if judge.oscillates(seen):
+        if judge.stays_worse(seen) and tuner.oversteps:
             return "diverged"
         if self.stop.tol and judge.converged(seen, tuner.variables, schedule.curvature):
             return "converged"
@@ -199,7 +199,8 @@ class Run:
         seen = seen or self._observe()
         self._record(seen)
         shortfall = ""
-        if judge.blew_up(seen):
+        astray = status == "max_iterations" and judge.is_worse(seen) and self.tuner.oversteps
+        if judge.blew_up(seen) or astray:
             status = "diverged"
         elif status == "max_iterations" and self.stop.tol:
             if judge.converged(seen, variables, self._schedule.curvature):

@@ -32,6 +32,7 @@ class Observation:
 
 def observe(group: Group, problem: Problem, own: Array, iteration: int, rounds: int) -> Observation:
     """Collective: two all-reduces of the size of x."""
+    own = problem.canonical(own)
     x = group.sum(own.astype(float, copy=False)) / group.size
     value, own_gradient = problem.evaluate(x)
     means = group.sum(np.append(own_gradient, [value, ((own - x) ** 2).sum()])) / group.size

@@ -79,7 +79,8 @@ def reference_optimum(group: Group, problem: LinearProblem) -> Array:
         before, seen = seen, _line_search(group, problem, seen, step)
         relative = norm(step) / max(norm(before.x), 1e-300)
         previous, (change,) = change, group.agree(relative)
-        if change < 1e-13 or previous / 2 < change < 1e-9 or slope < 1e-15 * first:
+        at_rounding = change > previous / 2 and (change < 1e-9 or slope < 1e-11 * first)
+        if change < 1e-13 or at_rounding:
             return seen.x
     raise RunError(
         "the reference solve found no optimum. Separable data has none without a penalty: "
@@ -96,7 +97,7 @@ def _line_search(
         if problem.l1:
             problem.coefficients(x)[problem.coefficients(x) * orthant <= 0] = 0
         trial = observe(group, problem, x, 0, 0)
-        allowed = seen.objective * (1 + 1e-14) + 1e-4 * seen.residual @ (x - seen.x)
+        allowed = seen.objective * (1 + 1e-11) + 1e-4 * seen.residual @ (x - seen.x)
         if group.agree(trial.objective <= allowed)[0]:
             break
     return trial

@@ -47,11 +47,13 @@ class Judge:
         steep = seen.residual_norm > 1e8 * self.past.first_residual > 0 and not self._noisy
         return bool(self.group.agree(not finite or steep)[0])
 
-    def oscillates(self, seen: Observation) -> bool:
-        """A bounded gradient never overflows, however large the step: it stays far from home."""
-        worse = seen.objective > 2 * self.past.first_objective > 0 and not self._noisy
-        self.past.times_worse = self.past.times_worse + 1 if worse else 0
-        return self.past.times_worse >= 4 and seen.rounds >= 100 and seen.iteration >= 1000
+    def is_worse(self, seen: Observation) -> bool:
+        return seen.objective > 2 * self.past.first_objective > 0
+
+    def stays_worse(self, seen: Observation) -> bool:
+        """A bounded gradient never overflows, however long the step: the run just stays astray."""
+        self.past.times_worse = self.past.times_worse + 1 if self.is_worse(seen) else 0
+        return self.past.times_worse >= 4
 
     def converged(self, seen: Observation, variables: Variables, curvature: float) -> bool:
         """``curvature`` is the μ met so far, in u. Collective."""

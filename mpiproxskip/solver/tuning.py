@@ -62,6 +62,16 @@ class Tuner(ABC):
     def phase_seed(self) -> int:
         return stream_key(self.seed, self.phase.number)
 
+    @property
+    def safe_step(self) -> float:
+        """The method's default step size; NaN where L is not known."""
+        in_units = self.method.safe_step(1 / self.rates.comm_prob, self.layout.spectrum)
+        return in_units / self.phase.smoothness
+
+    @property
+    def oversteps(self) -> bool:
+        return self.rates.step_size > 1.01 * self.safe_step
+
     def _set_comm_prob(self, probability: float) -> None:
         any_value = self.method.random_rounds
         self.rates.comm_prob = float(probability if any_value else 1 / round(1 / probability))
