@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import csv
 import json
+import os
 import platform
 import socket
 import subprocess
@@ -24,12 +25,15 @@ from mpiproxskip.parallel import launcher, runtime
 runtime.preset_one_thread()
 
 if TYPE_CHECKING:
+    from mpiproxskip.data.shard import Shard
     from mpiproxskip.job import Task
     from mpiproxskip.parallel.group import Group
+    from mpiproxskip.problems.linear import LinearProblem
     from mpiproxskip.solver.loop import Watch
     from mpiproxskip.solver.result import Result
 
 Row = dict[str, Any]
+LINK = "MPIPROXSKIP_EMULATED_LINK"  # set by cluster.py
 
 
 def options(doc: str | None, ranks: int) -> argparse.ArgumentParser:
@@ -48,11 +52,17 @@ def main(
     arguments = parser.parse_args()
     with reporting():
         if runtime.launch() is None:
-            sys.exit(subprocess.call([*launcher.launch_command(arguments.n), *sys.orig_argv]))
+            sys.exit(start(arguments.n, *sys.argv))
         from mpiproxskip.parallel.failure import guarded
 
         with guarded(runtime.world()) as group:
             work(group, arguments)
+
+
+def start(ranks: int, *words: object) -> int:
+    """Run a script on new ranks, and return its exit status."""
+    command = [*launcher.launch_command(ranks), sys.executable, *map(str, words)]
+    return subprocess.call(command, stdin=subprocess.DEVNULL)
 
 
 @contextmanager
@@ -83,15 +93,17 @@ def doublings(first: int, last: int) -> list[int]:
     return sorted({first << k for k in range(last.bit_length()) if first << k < last} | {last})
 
 
-def solve(task: Task, watch: Watch | None = None, **values: Any) -> Result:
+def solve(
+    group: Group, problem: LinearProblem, watch: Watch | None = None, **values: Any
+) -> Result:
     """One run on loaded data, with the command line's option names."""
     from mpiproxskip.job import Job
     from mpiproxskip.network.network import Network
     from mpiproxskip.solver.loop import Run
 
-    job, group = Job.from_options(values), task.group.fork()
-    with Network(group, job.topology) as network:
-        return Run(group, network, task.problem, job.method, job.stop).solve(watch)
+    job, group = Job.from_options(values), group.fork()
+    with Network(group, job.topology, values.get("graph_seed", 0)) as network:
+        return Run(group, network, problem, job.method, job.stop).solve(watch)
 
 
 def load(group: Group, **values: Any) -> Task:
@@ -116,6 +128,7 @@ def machine(group: Group) -> Row:
         "cpu": cpu,
         "cores": cores,
         "hosts": len({host for host, *_ in places}),
+        "emulated_link": os.environ.get(LINK),
         "ranks": group.size,
         "more_ranks_than_cores": group.size > cores,
         **versions(),
@@ -125,18 +138,25 @@ def machine(group: Group) -> Row:
 def caption(where: Row) -> str:
     shared = "; MORE RANKS THAN CORES, so times include waiting for one"
     text = f"{where['ranks']} ranks, {where['hosts']} host(s), {where['cores']} cores of {where['cpu']}"
+    text += f", emulated {where['emulated_link']} links" if where["emulated_link"] else ""
     return f"{text}, {where['mpi']}{shared * where['more_ranks_than_cores']}"
+
+
+def as_text(rows: Sequence[Row]) -> str:
+    from mpiproxskip.report.tables import aligned
+
+    cells = [[f"{v:.4g}" if isinstance(v, float) else v for v in row.values()] for row in rows]
+    return aligned(list(rows[0]), cells)
 
 
 def save(stem: Path, rows: Sequence[Row], where: Row) -> None:
     """Write and print a table, with a record of the machine beside it."""
-    from mpiproxskip.report.tables import aligned, write_csv
+    from mpiproxskip.report.tables import write_csv
 
     stem.parent.mkdir(parents=True, exist_ok=True)
     write_csv(stem.with_suffix(".csv"), list(rows[0]), [row.values() for row in rows])
     stem.with_suffix(".json").write_text(json.dumps(where | {"command": sys.argv}, indent=2))
-    cells = [[f"{v:.4g}" if isinstance(v, float) else v for v in row.values()] for row in rows]
-    print(f"{aligned(list(rows[0]), cells)}\n{caption(where)}\nsaved {stem}.csv\n", flush=True)
+    print(f"{as_text(rows)}\n{caption(where)}\nsaved {stem}.csv\n", flush=True)
 
 
 def read(stem: Path) -> tuple[list[Row], Row]:
@@ -149,3 +169,15 @@ def read(stem: Path) -> tuple[list[Row], Row]:
     with open(stem.with_suffix(".csv"), newline="") as file:
         rows = [{name: parsed(cell) for name, cell in row.items()} for row in csv.DictReader(file)]
     return rows, json.loads(stem.with_suffix(".json").read_text())
+
+
+def generated(group: Group, rows: int, features: int) -> Shard:
+    """Dense rows with two classes, for when the content does not matter."""
+    import numpy as np
+
+    from mpiproxskip.data.shard import Shard
+
+    random = np.random.default_rng(group.rank)
+    data = random.normal(size=(rows, features)) / features**0.5
+    labels = data.sum(axis=1) + random.logistic(size=rows) > 0
+    return Shard(data, labels.astype(float), np.arange(2), rows * group.size)

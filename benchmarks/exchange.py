@@ -14,7 +14,6 @@ import numpy as np
 
 from mpiproxskip.algorithms import ProxSkip
 from mpiproxskip.algorithms.base import Rates
-from mpiproxskip.data.shard import Shard
 from mpiproxskip.network.channels import Gossip
 from mpiproxskip.network.network import Network
 from mpiproxskip.options import MethodOptions, ModelOptions
@@ -57,7 +56,7 @@ def race(
 
 def measure(group: Group, network: Network, size: int, arguments: argparse.Namespace) -> common.Row:
     random = np.random.default_rng(group.rank)
-    shard = Shard(random.normal(size=(1, size)) / size**0.5, np.ones(1), np.arange(2), group.size)
+    shard = common.generated(group, 1, size)
     problem = LinearProblem(group, shard, ModelOptions(intercept=False))
     sampling, rates = sampling_for(problem, MethodOptions(), group.rank, 0), Rates(0.1, 1.0, 1.0)
     steps = [CompiledSteps(problem, Variables(), sampling, rates.step_size) for _ in range(2)]

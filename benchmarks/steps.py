@@ -57,7 +57,7 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
         with Network(group, "ring") as network:
             for _ in range(1 if arguments.quick else 9):
                 plain, plain_objective = plain_loop(task, network, batch, iterations)
-                result = common.solve(task, iterations=iterations, **settings)
+                result = common.solve(group, task.problem, iterations=iterations, **settings)
                 pairs.append((plain, result.seconds["solve"]))
         ratios = [plain / product for plain, product in pairs]
         rows.append(

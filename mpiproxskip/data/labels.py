@@ -3,7 +3,6 @@
 import math
 import re
 from array import array
-from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 

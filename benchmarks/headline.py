@@ -1,0 +1,62 @@
+"""Rounds, bytes and seconds to 1e-6 on a ring, with and without the change of variables."""
+
+import argparse
+
+import common
+import numpy as np
+
+from mpiproxskip import theory
+from mpiproxskip.job import Task
+from mpiproxskip.parallel.group import Group
+from mpiproxskip.parallel.signals import StopRequest
+from mpiproxskip.report import comparison, figures
+from mpiproxskip.report.console import Console
+from mpiproxskip.report.curves import curves_of
+from mpiproxskip.report.folder import SavedRun
+from mpiproxskip.study import Study, StudyOptions, cases_of
+
+
+def papers_rule(task: Task) -> dict[str, list[float]]:
+    """α = 1/L, χ = 1 and p = 1/√(ρκ). It is given the true μ, which no user would know."""
+    problem = task.problem
+    probe = common.solve(task.group, problem, precondition="none", iterations=0, tol=0)
+    times = problem.hessian(task.optimum)
+    hessian = task.group.sum([times(unit) for unit in np.eye(len(problem.start))]) / task.group.size
+    smoothness = probe.parameters["smoothness"]
+    (condition,) = task.group.agree(smoothness / np.linalg.eigvalsh(hessian)[0])
+    p = theory.best_comm_prob(probe.network["spectral_gap"], condition)
+    return {"step_size": [1 / smoothness], "comm_prob": [p]}
+
+
+def work(group: Group, arguments: argparse.Namespace) -> None:
+    shared = {"data": arguments.data, "l2": 1e-4, "iterations": 300 if arguments.quick else 200_000}
+    task, plain = common.load(group, **shared), {"precondition": ["none"]}
+    named = [
+        {"name": "gradient tracking", "algorithm": ["local-gt"], **plain},
+        {"name": "the paper's ProxSkip", **papers_rule(task)},
+        {"name": "defaults, no change of variables", **plain},
+        {"name": "gradient tracking, change of variables", "algorithm": ["local-gt"]},
+        {"name": "defaults"},
+        {"name": "defaults, quantize:4", "compress": ["quantize:4"]},
+    ]
+    options = StudyOptions(seeds=1 if arguments.quick else 5, overwrite=True)
+    study = Study(
+        task, options, arguments.out / "headline", StopRequest(), Console(group.is_root, True)
+    )
+    folders, where = (
+        study.carry_out(cases_of(shared, named, options.target)[0]),
+        common.machine(group),
+    )
+    if group.is_root:
+        runs = [SavedRun.open(folder) for folder in folders]
+        shown = ("case", "reached", *comparison.COSTS, "setup_seconds")
+        rows = [{name: row[name] for name in shown} for row in comparison.rows_of(runs)]
+        common.save(arguments.out / "headline", rows, where)
+        figure = figures.cost_figure(curves_of(runs), "relative_error", ("rounds", "bytes_sent"))
+        figures.save(figure, arguments.out / "headline")
+
+
+if __name__ == "__main__":
+    parser = common.options(__doc__, ranks=10)
+    parser.add_argument("--data", default="ijcnn1", help="narrow, with two classes")
+    common.main(parser, work)

@@ -1,0 +1,176 @@
+"""The paper's experiments for one number of nodes. docs/paper.md explains the choices."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import common
+import numpy as np
+
+from mpiproxskip import files, theory
+from mpiproxskip.algorithms import METHODS
+from mpiproxskip.data.shard import Shard
+from mpiproxskip.network.spectrum import spectrum_of
+from mpiproxskip.network.topologies import build_graph
+from mpiproxskip.options import ModelOptions
+from mpiproxskip.parallel.group import Group
+from mpiproxskip.problems.linear import LinearProblem
+from mpiproxskip.solver.loop import Watch
+from mpiproxskip.solver.newton import reference_optimum
+from mpiproxskip.solver.result import Result
+
+SPREADS = (0, 10, 100)  # ς²
+LOCAL_STEPS = (1, 5, 10)
+CONNECTIVITIES = (0.2, 0.5, 0.9)
+COMM_PROBS = (1, 0.5, 0.2, 0.1)
+NOISE = {"noise_variance": 1e-3}
+STRONGLY_CONVEX, NON_CONVEX = {"l2": 1}, {"l2": 0, "nonconvex": 1}
+SPEEDUPS = {
+    "strongly convex, ring": (STRONGLY_CONVEX, "ring"),
+    "non-convex, ring": (NON_CONVEX, "ring"),
+    "non-convex, ι = 0.5": (NON_CONVEX, "random:0.5"),
+}
+TUNING_SEEDS = range(1000, 1003)
+
+Runner = Callable[..., Result]
+
+
+def options(doc: str | None) -> argparse.ArgumentParser:
+    parser = common.options(doc, ranks=10)
+    parser.add_argument("--data", default="ijcnn1", help="for figures 2 to 6")
+    return parser
+
+
+def node_counts(arguments: argparse.Namespace) -> tuple[int, ...]:
+    return (2, 4) if arguments.quick else (2, 4, 8, 16, 32)
+
+
+def nodes_compared(arguments: argparse.Namespace) -> int:
+    return 4 if arguments.quick else arguments.n
+
+
+def folder(arguments: argparse.Namespace) -> Path:
+    return arguments.out / f"paper-{Path(arguments.data).name}{'-quick' * arguments.quick}"
+
+
+def path_of(arguments: argparse.Namespace, nodes: int, *key: object) -> Path:
+    return folder(arguments) / "traces" / f"{nodes}_{'_'.join(map(str, key))}.npz".replace(" ", "")
+
+
+class Experiments:
+    def __init__(self, group: Group, arguments: argparse.Namespace) -> None:
+        self.group, self.arguments = group, arguments
+        self.shard = common.load(group, data=arguments.data).shard
+
+    def runner(self, model: dict[str, float], **fixed: Any) -> Runner:
+        """Runs on the real data, with the distance to the optimum recorded."""
+        options = ModelOptions(intercept=False, node_weights="uniform", **model)
+        problem = LinearProblem(self.group, self.shard, options)
+        watch = Watch(reference_optimum(self.group, problem))
+        return lambda **values: self.solve(problem, watch, **fixed | values)
+
+    def solve(self, problem: LinearProblem, watch: Watch, iterations: int, **values: Any) -> Result:
+        rows = 5 if self.arguments.quick else 100
+        iterations = max(iterations // 50, 10) if self.arguments.quick else iterations
+        length = {"iterations": iterations, "record_every": max(iterations // rows, 1), "tol": 0}
+        return common.solve(self.group, problem, watch, **length, **values)
+
+    def record(self, key: tuple[object, ...], run: Runner, steps: Any = (), **values: Any) -> None:
+        """Save the traces of all seeds; with ``steps``, at the best of those step sizes."""
+        path = path_of(self.arguments, self.group.size, *key)
+        if self.group.on_root(path.exists):
+            return
+        if len(steps):
+            values["step_size"] = self.tune(run, steps, values)
+        results = [run(seed=seed, **values) for seed in range(2 if self.arguments.quick else 10)]
+        saved = {f"{s}.{name}": v for s, r in enumerate(results) for name, v in r.trace.items()}
+        about = {
+            name: results[0].parameters[name] for name in ("step_size", "comm_prob", "smoothness")
+        }
+        if self.group.is_root:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            files.write_arrays(path, saved | about | {"gap": results[0].network["spectral_gap"]})
+
+    def tune(self, run: Runner, steps: Any, values: dict[str, Any]) -> float:
+        """The same grid, length and seeds for every method; the least final gradient wins."""
+
+        def final(step_size: float) -> float:
+            seeds = TUNING_SEEDS[: 1 if self.arguments.quick else None]
+            runs = [run(seed=seed, step_size=step_size, **values) for seed in seeds]
+            if any(result.status == "diverged" for result in runs):
+                return np.inf
+            return float(np.mean([result.trace["grad_norm_sq"][-15:] for result in runs]))
+
+        return self.group.broadcast(
+            float(min(steps[:: 4 if self.arguments.quick else 1], key=final))
+        )
+
+    def synthetic(self, spread: float, seed: int, **values: Any) -> Result:
+        """f_i = ½‖(i/n)x − b_i‖², as d rows whose mean loss that is."""
+        i, n, d = self.group.rank + 1, self.group.size, 10
+        b = np.random.default_rng([seed, i]).normal(0, spread**0.5 / i, d)
+        shard = Shard(d**0.5 * i / n * np.eye(d), d**0.5 * b, None, n * d)
+        problem = LinearProblem(self.group, shard, ModelOptions("squared", 0, intercept=False))
+        problem.start = np.ones(d)  # at ς = 0 the optimum is 0, so a start there would show nothing
+        fixed = {"step_size": 0.001, "noise_variance": 1 / d, "iterations": 30_000}
+        return self.solve(problem, Watch(), seed=seed, **fixed, **values)
+
+    def speedup(self) -> None:
+        for name, (model, topology) in SPEEDUPS.items():
+            run = self.runner(model, topology=topology, step_size=0.01, iterations=2000, **NOISE)
+            for p in (1, 0.1):
+                self.record(("speedup", name, p), run, comm_prob=p)
+
+    def figure_1(self) -> None:
+        for name in METHODS:
+            for spread in SPREADS:
+                for k in (1, 10):
+                    key = ("synthetic", name, spread, k)
+                    self.record(key, self.synthetic, spread=spread, algorithm=name, local_steps=k)
+
+    def figure_2(self) -> None:
+        run = self.runner(STRONGLY_CONVEX, step_size=0.01, iterations=1000, **NOISE)
+        for iota in CONNECTIVITIES:
+            self.record(("connectivity", iota), run, topology=f"random:{iota}", comm_prob=0.1)
+        for p in COMM_PROBS:
+            self.record(("skipping", p), run, comm_prob=p)
+
+    def figure_3(self) -> None:
+        gaps = [spectrum_of(build_graph("random:0.4", self.group.size, s)).gap for s in range(100)]
+        seed = self.group.broadcast(int(np.abs(np.subtract(gaps, 0.25)).argmin()))
+        loss = self.runner({"l2": 1e-12})(step_size=1e-9, iterations=1).parameters["smoothness"]
+        p, smoothness = theory.best_comm_prob(gaps[seed], 101), 1.01 * loss
+        run = self.runner({"l2": loss / 100}, topology="random:0.4", graph_seed=seed, comm_prob=p)
+        for name in METHODS:
+            grid = 2.0 ** np.arange(-4, 1) / smoothness  # up to the paper's largest, 1/L
+            self.record(("exact", name), run, grid, algorithm=name, iterations=1500)
+            noisy = {"step_size": 0.1 / smoothness, "iterations": 4000, **NOISE}
+            self.record(("noisy", name), run, algorithm=name, **noisy)
+
+    def figures_5_and_6(self) -> None:
+        run = self.runner(NON_CONVEX, **NOISE)
+        for name in METHODS:
+            for k in LOCAL_STEPS:
+                own = {"algorithm": name, "local_steps": k}
+                self.record(("same", name, k), run, step_size=0.01, iterations=300 * k, **own)
+                grid = 0.01 * 2.0 ** np.arange(-3, 5)
+                self.record(("tuned", name, k), run, grid, iterations=100 * k, **own)
+
+
+def work(group: Group, arguments: argparse.Namespace) -> None:
+    experiments = Experiments(group, arguments)
+    if group.size in node_counts(arguments):
+        experiments.speedup()
+    if group.size == nodes_compared(arguments):
+        experiments.figure_1()
+        experiments.figure_2()
+        experiments.figure_3()
+        experiments.figures_5_and_6()
+        where = common.machine(group)
+        if group.is_root:
+            files.write_json(folder(arguments) / "machine.json", where)
+
+
+if __name__ == "__main__":
+    common.main(options(__doc__), work)
