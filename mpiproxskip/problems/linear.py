@@ -13,12 +13,11 @@ from ..errors import require
 from ..options import ModelOptions
 from ..parallel.group import Group
 from . import moments
-from .kernels.records import Rows, Terms
+from .kernels.records import BLOCK_ROWS, Rows, Terms
 from .losses import Logistic, Loss, Softmax, Squared
 from .steps import Problem
 from .variables import Variables
 
-BLOCK_ROWS = 128
 BLOCKED_FEATURES = 64  # wider rows vectorise well as they are
 
 

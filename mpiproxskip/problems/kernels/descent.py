@@ -89,7 +89,7 @@ def _loss_gradient(rows: Rows, terms: Terms, sampling: Sampling, work: Work, wid
             w = work.point[c * width :]
             bias = w[rows.features] if has_intercept else 0.0
             if blocked:
-                products.block_scores(rows.blocks[block], count, w, bias, work.scores[c])
+                products.block_scores(rows.blocks[block], w, bias, work.scores[c])
             else:
                 products.row_scores(rows, work.picks, count, w, bias, work.scores[c])
         to_slopes(terms.loss, work.scores, count)
@@ -98,7 +98,7 @@ def _loss_gradient(rows: Rows, terms: Terms, sampling: Sampling, work: Work, wid
         for c in range(outputs):
             g = gradient[c * width :]
             if blocked:
-                products.add_block(rows.blocks[block], count, work.scores[c], g)
+                products.add_block(rows.blocks[block], work.scores[c], g)
             else:
                 products.add_rows(rows, work.picks, count, work.scores[c], g)
             if has_intercept:

@@ -2,12 +2,12 @@
 
 from ...arrays import Array
 from ...parallel.compiler import summing_kernel
-from .records import Rows
+from .records import BLOCK_ROWS, Rows
 
 
 @summing_kernel
-def block_scores(block: Array, count: int, w: Array, bias: float, scores: Array) -> None:
-    for r in range(count):
+def block_scores(block: Array, w: Array, bias: float, scores: Array) -> None:
+    for r in range(BLOCK_ROWS):
         scores[r] = bias
     features = len(block)
     # Four features at a time share each load and store of a score.
@@ -15,22 +15,22 @@ def block_scores(block: Array, count: int, w: Array, bias: float, scores: Array)
         j = 4 * group
         a0, a1, a2, a3 = block[j], block[j + 1], block[j + 2], block[j + 3]
         w0, w1, w2, w3 = w[j], w[j + 1], w[j + 2], w[j + 3]
-        for r in range(count):
+        for r in range(BLOCK_ROWS):
             scores[r] += w0 * a0[r] + w1 * a1[r] + w2 * a2[r] + w3 * a3[r]
     for j in range(features - features % 4, features):
         a0, w0 = block[j], w[j]
-        for r in range(count):
+        for r in range(BLOCK_ROWS):
             scores[r] += w0 * a0[r]
 
 
 @summing_kernel
-def add_block(block: Array, count: int, slopes: Array, gradient: Array) -> None:
+def add_block(block: Array, slopes: Array, gradient: Array) -> None:
     features = len(block)
     for group in range(features // 4):
         j = 4 * group
         a0, a1, a2, a3 = block[j], block[j + 1], block[j + 2], block[j + 3]
         s0 = s1 = s2 = s3 = 0.0
-        for r in range(count):
+        for r in range(BLOCK_ROWS):
             s0 += slopes[r] * a0[r]
             s1 += slopes[r] * a1[r]
             s2 += slopes[r] * a2[r]
@@ -40,7 +40,7 @@ def add_block(block: Array, count: int, slopes: Array, gradient: Array) -> None:
         gradient[j + 2] += s2
         gradient[j + 3] += s3
     for j in range(features - features % 4, features):
-        gradient[j] += dot(block[j], slopes, count)
+        gradient[j] += dot(block[j], slopes, BLOCK_ROWS)
 
 
 @summing_kernel

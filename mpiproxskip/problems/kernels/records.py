@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ...arrays import Array
 
+BLOCK_ROWS = 128  # fixed, so that loops over a block unroll; the last is padded with zeros
 LOGISTIC, SOFTMAX, SQUARED = range(3)
 IDENTITY, DIAGONAL, FULL = range(3)
 DRAWS, ROW_GRADIENTS, LOOKED_AHEAD, ANCHORED = range(4)  # entries of ``Work.counts``

@@ -1,0 +1,55 @@
+"""The benchmarks run, and what they count is right. Nothing here judges a time."""
+
+import sys
+
+import pytest
+
+from .launching import ROOT, execute, succeed
+from .samples import libsvm, numbers, save
+from .test_slurm import rows_of
+
+pytestmark = [pytest.mark.mpi, pytest.mark.slow]
+
+
+def quick(tmp_path, script, *words):
+    command = [sys.executable, ROOT / "benchmarks" / script, *words, "--quick", "--out", tmp_path]
+    return execute(command, cwd=ROOT)
+
+
+@pytest.fixture
+def data(tmp_path):
+    return save(tmp_path / "data", libsvm(*numbers(400)))
+
+
+def test_the_six_figures(tmp_path, data):
+    succeed(quick(tmp_path, "paper.py", "--data", data))
+    folder = tmp_path / "paper-data-quick"
+    assert len(list(folder.glob("figure-?.p??"))) == 12
+    assert {row["figure"] for row in rows_of(folder / "claims.csv")} == set("123456")
+
+
+def test_the_plain_loop_solves_the_same_problem(tmp_path, data):
+    succeed(quick(tmp_path, "steps.py", "--data", data))
+    full = rows_of(tmp_path / "steps.csv")[-1]
+    assert float(full["plain_objective"]) == pytest.approx(float(full["objective"]), rel=1e-3)
+
+
+@pytest.mark.parametrize(("name", "rows"), [("headline", 6), ("defaults", 2), ("loading", 1)])
+def test_other_tables(tmp_path, data, name, rows):
+    if name == "loading" and sys.platform != "linux":
+        pytest.skip("reads peak memory from /proc")
+    succeed(quick(tmp_path, f"{name}.py", "-n", 2, *["--data", data] * (name == "headline")))
+    assert len(rows_of(tmp_path / f"{name}.csv")) == rows
+
+
+def test_the_interfaces_count_what_we_report(tmp_path):
+    outcome = quick(tmp_path, "cluster.py", "--mbit", 1000, "benchmarks/wire.py")
+    if any(
+        reason in outcome.err
+        for reason in ("need root", "forbid namespaces", "install iproute2", "needs Open MPI")
+    ):
+        pytest.skip(outcome.err)
+    succeed(outcome)
+    ratios = [float(row["ratio"]) for row in rows_of(tmp_path / "wire.csv")]
+    assert len(ratios) == 3 and all(1 <= ratio <= 1.15 for ratio in ratios)
+    assert "proxskip" not in execute(["ip", "netns", "list"]).out

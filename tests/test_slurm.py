@@ -1,0 +1,176 @@
+"""The job scripts, submitted to a real one-node SLURM."""
+
+import csv
+import os
+import re
+import shutil
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import pytest
+
+from mpiproxskip.parallel.runtime import srun_plugin
+
+from .launching import PROGRAM, ROOT, assert_refused, execute, succeed, summary
+from .samples import libsvm, numbers, save
+from .test_checkpoints import outcome_of, saved_iteration
+
+pytestmark = [pytest.mark.mpi, pytest.mark.slurm]
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    """Runs a command as a user of the cluster."""
+    give_up = pytest.fail if os.environ.get("MPIPROXSKIP_REQUIRE_SLURM") else pytest.skip
+    if os.geteuid() or not all(map(shutil.which, ("slurmctld", "slurmd", "munged"))):
+        give_up("a private SLURM needs root, slurm-wlm, munge and libpmix-dev")
+    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith(("SBATCH_", "SLURM_"))]:
+            patch.delenv(name)
+        script = ROOT / "slurm" / "private-cluster.sh"
+        started = execute([script, "start", folder])
+        if started.status:
+            give_up(f"SLURM did not start: {started.err}")
+        # The cluster claims more cores than there are, so Open MPI must be told to share them.
+        site = {
+            "SLURM_CONF": Path(folder, "slurm.conf"),
+            "VENV": sys.prefix,
+            "OMPI_MCA_mpi_yield_when_idle": 1,
+        }
+        try:
+            if srun_plugin() not in "".join(execute(["srun", "--mpi=list"], env=site)[1:]):
+                give_up(f"this SLURM has no {srun_plugin()} plugin")
+            yield lambda *words, **env: execute(words, env=site | env, cwd=ROOT)
+        finally:
+            succeed(execute([script, "stop", folder]))
+
+
+def submit(slurm, tmp_path, *words, **env):
+    outcome = slurm("sbatch", "--parsable", f"--output={tmp_path}/log", *words, **env)
+    return succeed(outcome).out.strip()
+
+
+def until(condition, seconds=240):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+
+
+def log_when_done(slurm, tmp_path, job):
+    until(lambda: not slurm("squeue", "--noheader", f"--jobs={job}").out)
+    log = (tmp_path / "log").read_text()
+    assert "JobState=COMPLETED" in slurm("scontrol", "show", "job", job).out, log
+    return log
+
+
+def test_one_run(slurm, tmp_path):
+    modules = {"MODULES": "gcc mpi/5", "BASH_FUNC_module%%": '() { echo "module $*"; }'}
+    job = submit(
+        slurm,
+        tmp_path,
+        "slurm/run.sbatch",
+        "--out",
+        tmp_path / "run",
+        **modules,
+        SBATCH_PARTITION="private",
+    )
+    log = log_when_done(slurm, tmp_path, job)
+    assert "module load gcc mpi/5" in log and "\x1b" not in log
+    assert (summary(tmp_path / "run")["status"], summary(tmp_path / "run")["network"]["nodes"]) == (
+        "converged",
+        4,
+    )
+
+
+def test_tasks_without_an_mpi_plugin_are_refused(slurm, tmp_path):
+    outcome = slurm("srun", "--mpi=none", "-n", 4, *PROGRAM, "run", "--out", tmp_path / "run")
+    own = re.sub(r"(?m)^srun: .*$", "", outcome.err)
+    assert_refused(outcome._replace(err=own), f"srun --mpi={srun_plugin()}")
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_a_signalled_job_requeues_itself_and_ends_with_the_same_bits(slurm, tmp_path):
+    data = save(tmp_path / "data", libsvm(*numbers(200)))
+    words = [
+        "--data",
+        data,
+        "--batch-size",
+        4,
+        "--step-size",
+        0.01,
+        "--comm-prob",
+        0.01,
+        "--tol",
+        0,
+        "--iterations",
+        15_000_000,
+    ]
+    job = submit(
+        slurm,
+        tmp_path,
+        "slurm/requeue.sbatch",
+        *words,
+        "--out",
+        tmp_path / "cut",
+        "--checkpoint-every",
+        0.05,
+    )
+    until(lambda: saved_iteration(tmp_path / "cut") > 0)
+    succeed(slurm("scancel", "--signal=USR1", job))
+    log = log_when_done(slurm, tmp_path, job)
+    assert "Restarts=1" in slurm("scontrol", "show", "job", job).out and "resuming at" in log
+    succeed(
+        slurm(
+            "srun",
+            f"--mpi={srun_plugin()}",
+            "-n",
+            4,
+            *PROGRAM,
+            "run",
+            *words,
+            "--out",
+            tmp_path / "whole",
+        )
+    )
+    assert outcome_of(tmp_path / "cut") == outcome_of(tmp_path / "whole")
+
+
+def rows_of(path):
+    with open(path, newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.slow
+def test_the_sweep(slurm, tmp_path):
+    job = submit(
+        slurm,
+        tmp_path,
+        "--nodes=1",
+        "--ntasks-per-node=3",
+        "slurm/sweep.sbatch",
+        OUT=tmp_path,
+        RANKS="1 3",
+    )
+    log_when_done(slurm, tmp_path, job)
+    assert [(row["ranks"], row["status"]) for row in rows_of(tmp_path / "sweep.csv")] == [
+        ("1", "converged"),
+        ("3", "converged"),
+    ]
+    assert (tmp_path / "sweep.png").exists()
+
+
+@pytest.mark.slow
+def test_the_communication_benchmarks(slurm, tmp_path):
+    words = ["--nodes=1", "--ntasks-per-node=2", "slurm/communication.sbatch", "--data", "diabetes"]
+    log_when_done(slurm, tmp_path, submit(slurm, tmp_path, *words, OUT=tmp_path, QUICK=1))
+    reached = {
+        row["case"] for row in rows_of(tmp_path / "time-to-target.csv") if row["reached"] == "True"
+    }
+    assert {"proxskip", "k-gt", "all-reduce SGD", "all-reduce L-BFGS"} <= reached
+    for name in ("exchange", "time-to-target", "scaling", "projection"):
+        assert rows_of(tmp_path / f"{name}.csv") and (tmp_path / f"{name}.png").exists()
+        assert '"cpu"' in (tmp_path / f"{name}.json").read_text()
