@@ -77,7 +77,8 @@ def launch(prefix: str, count: int, mbit: float, agent: Path, program: list[str]
     # The hosts cannot tell that they share cores.
     settings["mpi_yield_when_idle"] = str(int(count > len(launcher.usable_cores())))
     command = ["ip", "netns", "exec", f"{prefix}-1", "unshare", "--uts"]
-    command += ["sh", "-c", 'hostname host1; exec "$@"', "sh", *launcher.launch_command(count)]
+    command += ["sh", "-c", 'hostname host1; exec "$@"', "sh", launcher.find_launcher()]
+    command += ["-n", str(count), "--allow-run-as-root"]
     command += ["--host", addresses, "--map-by", "node", "--bind-to", "none"]
     command += ["--prtemca", "plm_ssh_agent", str(agent), "--prtemca", "plm_ssh_no_tree_spawn", "1"]
     command += [word for name, value in settings.items() for word in ("--mca", name, value)]

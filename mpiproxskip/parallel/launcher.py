@@ -58,6 +58,9 @@ def launch_command(ranks: int) -> list[str]:
     command = [find_launcher(), "-n", str(ranks)]
     if is_open_mpi():
         command += ["--oversubscribe"] + ["--allow-run-as-root"] * (os.geteuid() == 0)
+        if not os.environ.keys() & {"OMPI_MCA_btl", "SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID"}:
+            # On one machine, looking for fast networks only costs a second.
+            command += ["--mca", "btl", "^ofi,uct"]
     return command
 
 

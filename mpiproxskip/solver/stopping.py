@@ -121,10 +121,10 @@ class Spacing:
 
     @classmethod
     def of(cls, check_in_rounds: float, options: MethodOptions) -> "Spacing":
-        least = max(4, math.ceil(5 * check_in_rounds))
+        least = max(4, math.ceil(7 * check_in_rounds))
         if options.noisy:
             return cls(least, 0.2)  # each check is a chance to lower the step size
-        return cls(least, 0.5) if options.compress == "none" else cls(2 * least, 2.0)
+        return cls(least, 0.75) if options.compress == "none" else cls(2 * least, 2.0)
 
     def rounds_to_next(self, rounds: int, rounds_to_tol: float) -> int:
         usual = max(self.least, self.growth * rounds)
