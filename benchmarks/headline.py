@@ -18,12 +18,12 @@ from mpiproxskip.study import Study, StudyOptions, cases_of
 
 def papers_rule(task: Task) -> dict[str, list[float]]:
     """α = 1/L, χ = 1 and p = 1/√(ρκ). It is given the true μ, which no user would know."""
-    problem = task.problem
-    probe = common.solve(task.group, problem, precondition="none", iterations=0, tol=0)
+    group, problem = task.group.fork(), task.problem  # its traffic is no part of any case
+    probe = common.solve(group, problem, precondition="none", iterations=0, tol=0)
     times = problem.hessian(task.optimum)
-    hessian = task.group.sum([times(unit) for unit in np.eye(len(problem.start))]) / task.group.size
+    hessian = group.sum([times(unit) for unit in np.eye(len(problem.start))]) / group.size
     smoothness = probe.parameters["smoothness"]
-    (condition,) = task.group.agree(smoothness / np.linalg.eigvalsh(hessian)[0])
+    (condition,) = group.agree(smoothness / np.linalg.eigvalsh(hessian)[0])
     p = theory.best_comm_prob(probe.network["spectral_gap"], condition)
     return {"step_size": [1 / smoothness], "comm_prob": [p]}
 
@@ -39,7 +39,7 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
         {"name": "defaults"},
         {"name": "defaults, quantize:4", "compress": ["quantize:4"]},
     ]
-    options = StudyOptions(seeds=1 if arguments.quick else 5, overwrite=True)
+    options = StudyOptions(seeds=1 if arguments.quick else 3, overwrite=True)
     study = Study(
         task, options, arguments.out / "headline", StopRequest(), Console(group.is_root, True)
     )

@@ -1,4 +1,4 @@
-"""Strong scaling (the same rows in all) and weak scaling (the same rows per rank), per iteration."""
+"""Strong scaling (the same rows in all) and weak scaling (the same rows per rank)."""
 
 import argparse
 from statistics import median

@@ -21,7 +21,5 @@ result = minimize(
 )
 
 if comm.rank == 0:
-    print(
-        f"{result.status} after {result.rounds} rounds and {result.bytes['gossip']:,} bytes of gossip"
-    )
+    print(f"{result.status} after {result.rounds} rounds and {result.bytes['gossip']:,} bytes")
     print(f"distance to the truth {np.linalg.norm(result.x - truth):.3f}")

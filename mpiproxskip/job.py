@@ -1,4 +1,4 @@
-"""What ``run``, ``compare`` and ``plan`` share: the full description of a fit, and its loaded data."""
+"""What ``run``, ``compare`` and ``plan`` share: a fit's description, and its loaded data."""
 
 import json
 import zlib

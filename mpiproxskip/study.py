@@ -95,11 +95,14 @@ def cases_of(
             ]
             name = " ".join([own["name"], *details] if "name" in own else details)
             job = Job.from_options(common | chosen)
-            if job.method.compress != "none" and not method_named(job.method.algorithm).relaxed:
+            compressible = (
+                method_named(job.method.algorithm).relaxed and job.topology != "allreduce"
+            )
+            if job.method.compress != "none" and not compressible:
                 skipped.append(name)
             else:
                 cases.append(Case(name, job))
-    require(cases, "--compress works with proxskip and led only. Choose one with --algorithm.")
+    require(cases, "--compress works only with proxskip or led, on a graph. Choose those.")
     require(
         len({case.slug.casefold() for case in cases}) == len(cases),
         "two cases would share a folder. Give each [[case]] a name of its own.",

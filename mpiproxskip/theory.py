@@ -107,7 +107,7 @@ def corollary1_step(s: Setting, case: Case, iterations: int) -> float:
 
 
 def corollary2_iterations(s: Setting, case: Case, accuracy: float) -> int:
-    """Iterations that bring Theorem 1's bound down to ε. The expected rounds are p times as many."""
+    """Iterations that bring Theorem 1's bound down to ε; a fraction p of them are rounds."""
     terms, limit = _terms(s, case), step_limit(s)
     if case == "strongly convex":
         if s.noise:

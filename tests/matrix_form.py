@@ -58,7 +58,7 @@ def node_gradient(A, y, x, weight, loss="logistic", l2=0.0, nonconvex=0.0, inter
 
 
 def iterate(algorithm, W, gradients, X, alpha, coins, p, chi=1.0, prox=lambda X: X):
-    """``coins[t]`` says whether step t ends in a round. Returns the last iterates, a row per node."""
+    """``coins[t]`` says whether step t ends in a round. Returns the last iterates."""
     identity, K = np.eye(len(W)), round(1 / p)
     relaxed = identity - (identity - W) / (2 * chi)
     Y, origin = np.zeros_like(X), X

@@ -92,6 +92,7 @@ def minimize_quadratics(group):
         gradient, [0.0], tol=1e-8, compress="quantize:4", **common | {"iterations": 10**5}
     )
     results["wild"] = minimize(gradient, [0.0], **common | {"step_size": 9.0, "iterations": 10**5})
+    results["warm"] = minimize(gradient, [2 + 1e-13], record_every=1, **common)
     calls.clear()
     results["single"] = minimize(
         gradient, np.zeros(5, np.float32), algorithm="local-gt", **common | {"iterations": 41}
@@ -116,7 +117,7 @@ def test_minimize():
             and np.abs(results[name].x - wanted.mean()).max() < 1e-12
         )
     assert results["tol"].status == "converged" and results["tol"].x == pytest.approx([2], rel=1e-7)
-    assert results["wild"].status == "diverged"
+    assert (results["wild"].status, results["warm"].status) == ("diverged", "max_iterations")
     assert (
         results["single"].x.dtype == np.float32
         and results["single"].bytes["gossip"] == 10 * 8 * 2 * 5 * 4
@@ -195,7 +196,8 @@ def test_a_failure_on_one_rank_ends_the_job_and_names_the_rank(fault, message):
     code = f"""
 from mpi4py import MPI
 from mpiproxskip import minimize
-minimize(lambda x: {fault} if MPI.COMM_WORLD.rank == 2 else x, [1.0], step_size=0.1, comm_prob=1, iterations=10**9)
+gradient = lambda x: {fault} if MPI.COMM_WORLD.rank == 2 else x
+minimize(gradient, [1.0], step_size=0.1, comm_prob=1, iterations=10**9)
 """
     outcome = execute([sys.executable, "-c", code], 3, timeout=60)
     assert outcome.status != 0 and re.search(f"rank 2 failed: .*{message}", outcome.err)

@@ -1,4 +1,4 @@
-"""DISROPT's seconds per iteration on two saved shards. It has no ProxSkip; these are its nearest."""
+"""DISROPT's seconds per iteration on two saved shards, for the methods nearest to ProxSkip."""
 
 import json
 import sys

@@ -65,7 +65,7 @@ def compare(file: Path | None, config: Path | None, **values: Any) -> int:
         task = Task(group, cases[0].job)
         console.describe_data(task.describe())
         for name in skipped:
-            console.entry("skipped", f"{name}: this method cannot be compressed")
+            console.entry("skipped", f"{name}: it cannot be compressed")
         try:
             runs = Study(task, options, folder, request, console).carry_out(cases)
         except Interrupted:

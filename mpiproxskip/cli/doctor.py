@@ -56,4 +56,4 @@ def _self_test() -> str:
     result = minimize(lambda x: x - comm.rank, [0.0], step_size=0.5, comm_prob=1, iterations=50)
     if abs(result.x[0] - (comm.size - 1) / 2) > 1e-9:
         raise RunError(f"the self-test computed {result.x[0]}, which is wrong. Reinstall MPI.")
-    return f"self-test passed on {comm.size} ranks: {result.rounds} rounds, {result.bytes['gossip']:,} bytes"
+    return f"self-test passed on {comm.size} ranks, in {result.rounds} rounds"

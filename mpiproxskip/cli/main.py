@@ -42,6 +42,8 @@ def dispatch() -> int:
         return _fail(f"{error.format_message()} See {where} --help.", 2)
     except EXPECTED as error:
         return _fail(str(error), error.exit_status)
+    except MemoryError:
+        return _fail("out of memory. Spread the data over more machines.", 1)
     except click.Abort:
         return 130
 

@@ -82,7 +82,8 @@ def _as_text(plan: dict[str, Any], source: str) -> str:
         expected = (
             f"Lemma 1 at step 1/L and chi 1: the squared error falls by {accuracy:g} in "
             f"{lemma['iterations']:,} iterations, {lemma['rounds']:,.0f} rounds and "
-            f"{in_bytes(lemma['bytes'])} of gossip, down to a noise floor of {lemma['noise_floor']:.3g}."
+            f"{in_bytes(lemma['bytes'])} of gossip, down to a noise floor of "
+            f"{lemma['noise_floor']:.3g}."
         )
     else:
         expected = (

@@ -114,7 +114,7 @@ def _parse(
 def _parse_lines(
     lines: list[bytes], file: TextFile, place: Callable[[int], str], needs_labels: bool
 ) -> tuple[list[str], Array, Array, Array]:
-    """Labels, row lengths, indices and values. On any doubt, find the line and say what is wrong."""
+    """Labels, row lengths, indices and values. On any doubt, find the line and name its fault."""
     try:
         parts = [_LINE.fullmatch(line).groups(b"") for line in lines]  # type: ignore[union-attr]
         names = [label.decode(file.encoding or "utf-8") for label, _ in parts]

@@ -109,7 +109,7 @@ def _check_sites(group: Group, source: str, kind: str, training: bool) -> None:
         further = Path(source.replace(RANK, str(group.size))).expanduser()
         if training and further.exists():
             raise InputError(
-                f"{further} exists, but {group.size} ranks read only the files before it. Start one "
+                f"{further} exists, but {group.size} ranks read only those before it. Start one "
                 "rank for each file, or move it away."
             )
 

@@ -71,7 +71,7 @@ class Tally:
         require(
             self.categorical or not (distinct > max(20, rows / 2) or distinct == rows >= 6),
             f"column {name} looks like an id or free text: it has {distinct:,} different words in "
-            f"{rows:,} rows. Leave it out with --drop {name}, or keep it with --categorical {name}.",
+            f"{rows:,} rows. Use --drop {name}, or keep it with --categorical {name}.",
         )
 
     def column(self) -> Column:

@@ -191,7 +191,8 @@ class _Reader:
         require(
             self.missing != "refuse",
             f"{self._place(batch, column.name, int(gaps.argmax()))}: the value is missing "
-            f"({shorten(cells[gaps.argmax()])}). Fill it in, or add --missing drop or --missing mean.",
+            f"({shorten(cells[gaps.argmax()])}). Fill it in, or add --missing drop or "
+            "--missing mean.",
         )
         count, width = int(gaps.sum()), len(column.means)
         self.filled_cells += count

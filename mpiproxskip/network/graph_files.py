@@ -93,7 +93,7 @@ def _from_markup(path: Path, text: str) -> Graph:
         raise InputError(f"{path} is not valid GML or GraphML: {error}. Export it again.") from None
     require(
         not graph.is_directed(),
-        f"{path} is a directed graph, and gossip needs links that go both ways. Save it undirected.",
+        f"{path} is a directed graph, and gossip needs two-way links. Save it undirected.",
     )
     return _from_pairs(map(str, graph.nodes), [(str(a), str(b)) for a, b in graph.edges()])
 
@@ -176,8 +176,8 @@ def _from_edge_list(path: Path, rows: list[Row]) -> Graph:
     for line, cells in rows:
         require(
             len(cells) == 2 or (len(cells) > 2 and (notes or all(map(is_number, cells[2:])))),
-            f"{path}, line {line}: {shorten(' '.join(cells))} is not two node names and an optional "
-            "weight. Put one edge on each line, and quote names with spaces.",
+            f"{path}, line {line}: {shorten(' '.join(cells))} is not two node names and "
+            "an optional weight. Put one edge on each line, and quote names with spaces.",
         )
     if any(len(cells) > 2 for _, cells in rows):
         notes.append(

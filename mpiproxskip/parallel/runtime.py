@@ -98,7 +98,9 @@ def world() -> "Intracomm":
 def default_comm() -> "Intracomm | None":
     """The world under a launcher or in a program that uses MPI, and None in a plain process."""
     in_use = "mpi4py.MPI" in sys.modules and sys.modules["mpi4py.MPI"].Is_initialized()
-    return world() if in_use or launch() or "PMIX_RANK" in os.environ else None
+    started = launch()
+    has_company = started.tasks > 1 if started else "PMIX_RANK" in os.environ
+    return world() if in_use or has_company else None
 
 
 def _user_chose_threads() -> bool:

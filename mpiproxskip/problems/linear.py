@@ -1,5 +1,6 @@
 """One node's share of a penalised linear model, in NumPy: for monitoring, not for the steps."""
 
+import os
 from collections.abc import Callable
 from functools import cached_property
 
@@ -18,6 +19,7 @@ from .losses import Logistic, Loss, Softmax, Squared
 from .steps import Problem
 from .variables import Variables
 
+BYTES_PER_PARAMETER = 8 * 25  # vectors of the method, its channels and the monitoring
 BLOCKED_FEATURES = 64  # wider rows vectorise well as they are
 
 
@@ -37,26 +39,33 @@ class LinearProblem(Problem):
         self.loss: Loss = Softmax() if classes > 2 else Logistic() if classes else Squared()
         self.outputs = classes if classes > 2 else 1
         self.width = self.features + options.intercept
-        require(
-            self.outputs * self.features <= limits.PARAMETERS,
-            f"{self.features:,} features for {classes:,} classes is past the limit of "
-            f"{limits.PARAMETERS:,} parameters. Use fewer features or classes.",
-        )
+        with group.together():
+            self._check_size()
+            self._check_magnitude()
         self.start = np.zeros(self.outputs * self.width)
         uniform = options.node_weights == "uniform"
         self.weight = 1 / self.rows if uniform else group.size / shard.total_rows
         self.l2 = 1 / shard.total_rows if options.l2 is None else float(options.l2)
         self.l1, self.nonconvex = float(options.l1), float(options.nonconvex)
-        self._check_magnitude(group)
         self.unit = np.ones(self.features)
         self.plain_variables = Variables()
         if options.standardize:
             self._standardize(group)
 
-    def _check_magnitude(self, group: Group) -> None:
+    def _check_size(self) -> None:
+        size = self.outputs * self.features
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        most = min(limits.PARAMETERS, memory // BYTES_PER_PARAMETER)
+        require(
+            size <= most,
+            f"the model would have {size:,} parameters, past the limit of {most:,} on this "
+            "machine. Use fewer features or classes.",
+        )
+
+    def _check_magnitude(self) -> None:
         entries = self.data.data if sparse.issparse(self.data) else self.data
         arrays = (entries, self.shard.targets)
-        largest = group.max(max(max(a.max(initial=0), -a.min(initial=0)) for a in arrays))
+        largest = max(max(array.max(initial=0), -array.min(initial=0)) for array in arrays)
         require(
             largest <= limits.MAGNITUDE,
             f"the data holds a value of size {largest:.3g}, too large to square and sum. Rescale "

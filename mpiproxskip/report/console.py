@@ -68,7 +68,7 @@ class Console:
         sent, seconds, parameters = summary["bytes"], summary["seconds"], summary["parameters"]
         if self._first_parameters and _chosen(parameters) != _chosen(self._first_parameters):
             self.entry("", f"at the end: {_chosen(parameters)}")
-        work = f"{counted(summary['iterations'], 'iteration')} and {counted(summary['rounds'], 'round')}"
+        work = " and ".join(counted(summary[f"{noun}s"], noun) for noun in ("iteration", "round"))
         outcome = {"max_iterations": "stopped at the limit"}.get(
             summary["status"], summary["status"]
         )

@@ -76,7 +76,7 @@ def summary_of(result: Result, **sections: Any) -> dict[str, Any]:
 def write_run(
     folder: Path, summary: dict[str, Any], trace: dict[str, Array], model: Model | None
 ) -> None:
-    """A new folder appears whole. In an existing one, the summary goes first and comes back last."""
+    """A new folder appears whole. In an old one, the summary goes first and returns last."""
     exists = folder.exists()
     stage = files.scratch_name(folder / "run" if exists else folder)
     try:
@@ -125,6 +125,6 @@ class SavedRun:
     def model(self) -> Model:
         require(
             self.summary["status"] != "diverged",
-            f"the run in {self.folder} diverged and left no model. Run it again with smaller steps.",
+            f"the run in {self.folder} diverged and left no model. Repeat it with smaller steps.",
         )
         return Model.load(self.folder / MODEL)

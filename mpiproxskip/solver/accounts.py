@@ -10,7 +10,7 @@ from .node import Counts
 def settle_accounts(
     group: Group, counts: Counts, monitor_seconds: float, own: dict[str, Any]
 ) -> tuple[dict[str, int], dict[str, float], list[dict[str, Any]]]:
-    """Bytes by account, the slowest rank's seconds, and on rank 0 each rank's figures. Collective."""
+    """Bytes by account, the slowest rank's seconds, and on rank 0 each rank's own. Collective."""
     seconds = {
         "solve": counts.solve_seconds,
         "compute": counts.solve_seconds - counts.communicate_seconds,

@@ -26,17 +26,19 @@ class Supervisor:
         self._group, self._request, self._save = group, request, save
         self._every = checkpoint_every or float("inf")
         self._polled_at = self._saved_at = time.monotonic()
-        self._stride = 1
+        self._stride, self._comm_prob = 1, 1.0
         self.next_poll = 0
 
-    def must_stop(self, iteration: int, state: Callable[[], State]) -> bool:
+    def must_stop(self, iteration: int, comm_prob: float, state: Callable[[], State]) -> bool:
         """Collective when a poll is due; writes a checkpoint if one is."""
-        if iteration < self.next_poll:
+        if comm_prob > 2 * self._comm_prob:  # on a slow link, iterations now take that much longer
+            self._stride = max(1, int(self._stride * self._comm_prob / comm_prob))
+        elif iteration < self.next_poll:
             return False
         now = time.monotonic()
         own = [self._request.pending, now - self._saved_at >= self._every, now - self._polled_at]
         stop, due, elapsed = self._group.max(np.array(own, np.float32)).tolist()
-        self._polled_at = now
+        self._polled_at, self._comm_prob = now, comm_prob
         if due and not stop and self._save:
             self._save(state())
             self._polled_at = self._saved_at = time.monotonic()

@@ -97,7 +97,7 @@ class Run:
         self.node.begin(u, correction, tuner.local_steps(), tuner.rates, tuner.phase_seed)
 
     def _restart(self, seen: Observation) -> None:
-        """Go on from a mean iterate, with the corrections that would be right if it were optimal."""
+        """Go on from a mean iterate, with the corrections it would have if it were optimal."""
         variables, step_size = self.tuner.variables, self.tuner.rates.step_size
         u = variables.from_point(seen.x)
         # A step begins with the L1 prox of the one before: give it back what it will take.
@@ -128,7 +128,9 @@ class Run:
             if status or counts.iterations >= self.limit:
                 return status or "max_iterations", seen
             before = self.group.sent["monitor"]
-            if supervisor and supervisor.must_stop(counts.iterations, self.state):
+            if supervisor and supervisor.must_stop(
+                counts.iterations, self.tuner.rates.comm_prob, self.state
+            ):
                 return "interrupted", seen
             schedule.watching_bytes += self.group.sent["monitor"] - before
             if watch.report and self._last:

@@ -25,6 +25,7 @@ class Verdicts:
 
     first_objective: float = math.nan
     first_residual: float = math.nan
+    first_slope: float = math.nan  # the steepest node's: a start at the optimum has no residual
     error: float = math.inf  # estimated, on the scale of tol
     calibration: float = 1.0  # by how much the quick estimate was too low
     times_worse: int = 0  # checks in a row with an objective far above the first
@@ -39,12 +40,14 @@ class Judge:
         self.past = Verdicts()
 
     def begin(self, seen: Observation) -> None:
-        self.past = Verdicts(seen.objective, seen.residual_norm)
+        """Collective."""
+        slope = float(self.group.max(norm(seen.own_gradient)))
+        self.past = Verdicts(seen.objective, seen.residual_norm, slope)
 
     def blew_up(self, seen: Observation) -> bool:
         """Collective."""
         finite = np.isfinite(seen.x @ seen.x + seen.consensus_error + seen.gradient @ seen.gradient)
-        steep = seen.residual_norm > 1e8 * self.past.first_residual > 0 and not self._noisy
+        steep = seen.residual_norm > 1e8 * self.past.first_slope > 0 and not self._noisy
         return bool(self.group.agree(not finite or steep)[0])
 
     def is_worse(self, seen: Observation) -> bool:
