@@ -136,7 +136,7 @@ def machine(group: Group) -> Row:
 
 
 def caption(where: Row) -> str:
-    shared = "; MORE RANKS THAN CORES, so times include waiting for one"
+    shared = "\nMore ranks than cores: times include waiting for a core"
     text = "{ranks} ranks, {hosts} host(s), {cores} cores of {cpu}".format(**where)
     text += f", emulated {where['emulated_link']} links" if where["emulated_link"] else ""
     return f"{text}, {where['mpi']}{shared * where['more_ranks_than_cores']}"

@@ -157,6 +157,8 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
             else gossip_case(task, CASES[name], arguments)
         )
         rows.append({"case": name, "reached": row["error"] <= arguments.target, **row})
+        if group.is_root:
+            print(f"{name}: {row['seconds']:.3g} s", flush=True)
     where = common.machine(group)
     if group.is_root:
         common.save(arguments.out / "time-to-target", rows, where)

@@ -97,6 +97,7 @@ def draw_curves(axes: Axes, curves: Sequence[Curve], x: str, y: str) -> None:
 def legend_below(figure: Figure, axes: Axes, columns: int = 6) -> None:
     handles, labels = axes.get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
+    figure.set_figheight(figure.get_figheight() + 0.22 * ((len(labels) - 1) // columns))
 
 
 def cost_figure(curves: Sequence[Curve], metric: str, costs: Sequence[str] = COSTS) -> Figure:
@@ -107,7 +108,7 @@ def cost_figure(curves: Sequence[Curve], metric: str, costs: Sequence[str] = COS
     for axes in grid.flat[len(costs) :]:
         axes.remove()
     longest = max(len(curve.label) for curve in curves)
-    legend_below(figure, grid[0, 0], max(1, 40 * columns // (longest + 8)))
+    legend_below(figure, grid[0, 0], max(1, 46 * columns // (longest + 8)))
     return figure
 
 

@@ -127,7 +127,8 @@ class Spacing:
         least = max(4, math.ceil(7 * check_in_rounds))
         if options.noisy:
             return cls(least, 0.2)  # each check is a chance to lower the step size
-        return cls(least, 0.75) if options.compress == "none" else cls(2 * least, 2.0)
+        # Checks are not compressed, so they weigh more beside rounds that are.
+        return cls(least, 0.75) if options.compress == "none" else cls(least, 1.25)
 
     def rounds_to_next(self, rounds: int, rounds_to_tol: float) -> int:
         usual = max(self.least, self.growth * rounds)
