@@ -12,8 +12,8 @@ from ..options import MethodOptions
 from ..parallel.compiler import machine_code
 from ..parallel.kernels.streams import stream_key
 from .kernels.descent import descend
-from .kernels.records import DIAGONAL, LOOKED_AHEAD, ROW_GRADIENTS, Sampling, Work
-from .linear import BLOCK_ROWS, LinearProblem
+from .kernels.records import BLOCK_ROWS, DIAGONAL, LOOKED_AHEAD, ROW_GRADIENTS, Sampling, Work
+from .linear import LinearProblem
 from .steps import LocalSteps
 from .variables import Variables
 
