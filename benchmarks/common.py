@@ -26,11 +26,11 @@ runtime.preset_one_thread()
 
 if TYPE_CHECKING:
     from mpiproxskip.data.shard import Shard
-    from mpiproxskip.job import Task
     from mpiproxskip.parallel.group import Group
     from mpiproxskip.problems.linear import LinearProblem
     from mpiproxskip.solver.loop import Watch
     from mpiproxskip.solver.result import Result
+    from mpiproxskip.workflows.dataset import Dataset
 
 Row = dict[str, Any]
 LINK = "MPIPROXSKIP_EMULATED_LINK"  # set by cluster.py
@@ -97,19 +97,20 @@ def solve(
     group: Group, problem: LinearProblem, watch: Watch | None = None, **values: Any
 ) -> Result:
     """One run on loaded data, with the command line's option names."""
-    from mpiproxskip.job import Job
     from mpiproxskip.network.network import Network
     from mpiproxskip.solver.loop import Run
+    from mpiproxskip.workflows.settings import Settings
 
-    job, group = Job.from_options(values), group.fork()
-    with Network(group, job.topology, values.get("graph_seed", 0)) as network:
-        return Run(group, network, problem, job.method, job.stop).solve(watch)
+    settings, group = Settings.from_options(values), group.fork()
+    with Network(group, settings.topology, values.get("graph_seed", 0)) as network:
+        return Run(group, network, problem, settings.method, settings.stop).solve(watch)
 
 
-def load(group: Group, **values: Any) -> Task:
-    from mpiproxskip.job import Job, Task
+def load(group: Group, **values: Any) -> Dataset:
+    from mpiproxskip.workflows.dataset import Dataset
+    from mpiproxskip.workflows.settings import Settings
 
-    return Task(group, Job.from_options(values))
+    return Dataset(group, Settings.from_options(values))
 
 
 def machine(group: Group) -> Row:

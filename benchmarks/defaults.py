@@ -39,9 +39,9 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
             continue
         for partition in ("iid", "sorted"):
             loading = group.fork()
-            task = common.load(loading, data=name, partition=partition, **SETS[name])
+            dataset = common.load(loading, data=name, partition=partition, **SETS[name])
             for options in [{}, *FURTHER.get(name, []) * (partition == "iid")]:
-                result = common.solve(group, task.problem, **options)
+                result = common.solve(group, dataset.problem, **options)
                 sent, agreeing = result.bytes, int(group.sum(loading.sent["setup"]))
                 rows.append(
                     {
@@ -55,7 +55,8 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
                         "overhead": (sent["monitor"] + sent["setup"] + agreeing) / sent["gossip"],
                         "row_gradients": sum(rank["row_gradients"] for rank in result.ranks),
                         "error": float(
-                            np.linalg.norm(result.x - task.optimum) / np.linalg.norm(task.optimum)
+                            np.linalg.norm(result.x - dataset.optimum)
+                            / np.linalg.norm(dataset.optimum)
                         ),
                         "seconds": result.seconds["solve"] + result.seconds["monitor"],
                     }

@@ -6,21 +6,21 @@ import common
 import numpy as np
 
 from mpiproxskip import theory
-from mpiproxskip.job import Task
 from mpiproxskip.parallel.group import Group
 from mpiproxskip.parallel.signals import StopRequest
 from mpiproxskip.report import comparison, figures
 from mpiproxskip.report.console import Console
 from mpiproxskip.report.curves import curves_of
 from mpiproxskip.report.folder import SavedRun
-from mpiproxskip.study import Study, StudyOptions, cases_of
+from mpiproxskip.workflows.comparing import Comparison, ComparisonOptions, cases_of
+from mpiproxskip.workflows.dataset import Dataset
 
 
-def papers_rule(task: Task) -> dict[str, list[float]]:
+def papers_rule(dataset: Dataset) -> dict[str, list[float]]:
     """α = 1/L, χ = 1 and p = 1/√(ρκ). It is given the true μ, which no user would know."""
-    group, problem = task.group.fork(), task.problem  # its traffic is no part of any case
+    group, problem = dataset.group.fork(), dataset.problem  # its traffic is no part of any case
     probe = common.solve(group, problem, precondition="none", iterations=0, tol=0)
-    times = problem.hessian(task.optimum)
+    times = problem.hessian(dataset.optimum)
     hessian = group.sum([times(unit) for unit in np.eye(len(problem.start))]) / group.size
     smoothness = probe.parameters["smoothness"]
     (condition,) = group.agree(smoothness / np.linalg.eigvalsh(hessian)[0])
@@ -30,18 +30,18 @@ def papers_rule(task: Task) -> dict[str, list[float]]:
 
 def work(group: Group, arguments: argparse.Namespace) -> None:
     shared = {"data": arguments.data, "l2": 1e-4, "iterations": 300 if arguments.quick else 200_000}
-    task, plain = common.load(group, **shared), {"precondition": ["none"]}
+    dataset, plain = common.load(group, **shared), {"precondition": ["none"]}
     named = [
         {"name": "gradient tracking", "algorithm": ["local-gt"], **plain},
-        {"name": "the paper's ProxSkip", **papers_rule(task)},
+        {"name": "the paper's ProxSkip", **papers_rule(dataset)},
         {"name": "defaults, no change of variables", **plain},
         {"name": "gradient tracking, change of variables", "algorithm": ["local-gt"]},
         {"name": "defaults"},
         {"name": "defaults, quantize:4", "compress": ["quantize:4"]},
     ]
-    options = StudyOptions(seeds=1 if arguments.quick else 3, overwrite=True)
-    study = Study(
-        task, options, arguments.out / "headline", StopRequest(), Console(group.is_root, True)
+    options = ComparisonOptions(seeds=1 if arguments.quick else 3, overwrite=True)
+    study = Comparison(
+        dataset, options, arguments.out / "headline", StopRequest(), Console(group.is_root, True)
     )
     folders, where = (
         study.carry_out(cases_of(shared, named, options.target)[0]),

@@ -27,13 +27,13 @@ SETTINGS = {"l2": 1e-4, "step_size": 0.1, "comm_prob": 0.1}
 
 def ours(group: Group, arguments: argparse.Namespace) -> None:
     """Save the shards for the peers, and time ourselves on them."""
-    task = common.load(group, data=arguments.data, l2=SETTINGS["l2"], no_intercept=True)
-    shard = {"rows": task.shard.features, "labels": task.shard.targets}
+    dataset = common.load(group, data=arguments.data, l2=SETTINGS["l2"], no_intercept=True)
+    shard = {"rows": dataset.shard.features, "labels": dataset.shard.targets}
     np.savez(arguments.shards / f"{group.rank}.npz", **shard, **SETTINGS)
     seconds = {}
     for name, batch, iterations in (("full", None, 2000), ("batch 1", 1, 200_000)):
         result = common.solve(
-            group, task.problem, batch_size=batch, iterations=iterations, tol=0, **SETTINGS
+            group, dataset.problem, batch_size=batch, iterations=iterations, tol=0, **SETTINGS
         )
         seconds[name] = result.seconds["solve"] / iterations
     where = common.machine(group)

@@ -11,23 +11,23 @@ import common
 import numpy as np
 from scipy.special import expit
 
-from mpiproxskip.job import Task
 from mpiproxskip.network.network import Network
 from mpiproxskip.parallel.group import Group
+from mpiproxskip.workflows.dataset import Dataset
 
 L2, STEP_SIZE, COMM_PROB = 1e-4, 0.1, 0.1
 
 
 def plain_loop(
-    task: Task, network: Network, batch: int | None, iterations: int
+    dataset: Dataset, network: Network, batch: int | None, iterations: int
 ) -> tuple[float, float]:
     """Seconds, and the objective reached."""
-    rows, signs = task.shard.features, 2 * task.shard.targets - 1
+    rows, signs = dataset.shard.features, 2 * dataset.shard.targets - 1
     x, y = np.zeros(rows.shape[1]), np.zeros(rows.shape[1])
     inbox, weights = np.zeros((len(network.weights), len(x))), network.weights / 2
     own_weight = 1 - weights.sum()
-    coin, draws = np.random.default_rng(0), np.random.default_rng(task.group.rank + 1)
-    task.group.barrier()
+    coin, draws = np.random.default_rng(0), np.random.default_rng(dataset.group.rank + 1)
+    dataset.group.barrier()
     began = perf_counter()
     for _ in range(iterations):
         a, b = rows, signs
@@ -42,22 +42,27 @@ def plain_loop(
             y += COMM_PROB * (z - x)
         else:
             x = z
-    seconds, group = perf_counter() - began, task.group
-    objective = group.sum(task.problem.evaluate(group.sum(x) / group.size)[0]) / group.size
+    seconds, group = perf_counter() - began, dataset.group
+    objective = group.sum(dataset.problem.evaluate(group.sum(x) / group.size)[0]) / group.size
     return float(group.max(seconds)), float(objective)
 
 
 def work(group: Group, arguments: argparse.Namespace) -> None:
-    task = common.load(group, data=arguments.data, l2=L2, no_intercept=True)
+    dataset = common.load(group, data=arguments.data, l2=L2, no_intercept=True)
     rows = []
     for batch, iterations in ((1, 40_000), (16, 40_000), (None, 2_000)):
         iterations //= 20 if arguments.quick else 1
-        settings = {"step_size": STEP_SIZE, "comm_prob": COMM_PROB, "batch_size": batch, "tol": 0}
+        plain_method = {
+            "step_size": STEP_SIZE,
+            "comm_prob": COMM_PROB,
+            "batch_size": batch,
+            "tol": 0,
+        }
         pairs = []
         with Network(group, "ring") as network:
             for _ in range(1 if arguments.quick else 9):
-                plain, plain_objective = plain_loop(task, network, batch, iterations)
-                result = common.solve(group, task.problem, iterations=iterations, **settings)
+                plain, plain_objective = plain_loop(dataset, network, batch, iterations)
+                result = common.solve(group, dataset.problem, iterations=iterations, **plain_method)
                 pairs.append((plain, result.seconds["solve"]))
         ratios = [plain / product for plain, product in pairs]
         rows.append(

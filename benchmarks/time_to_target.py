@@ -13,11 +13,12 @@ import common
 import numpy as np
 from scipy.optimize import minimize
 
-from mpiproxskip.job import Job, Task
 from mpiproxskip.network.network import Network
 from mpiproxskip.parallel.group import Group
 from mpiproxskip.problems.curvature import change_of_variables, choose_kind
 from mpiproxskip.solver.loop import Run, Watch
+from mpiproxskip.workflows.dataset import Dataset
+from mpiproxskip.workflows.settings import Settings
 
 LBFGS = "all-reduce L-BFGS"
 CASES: dict[str, dict[str, Any]] = {
@@ -47,21 +48,23 @@ class UntilTarget:
         return bool(self._run.group.agree(error <= self._target)[0])
 
 
-def gossip_case(task: Task, values: dict[str, Any], arguments: argparse.Namespace) -> common.Row:
-    job = Job.from_options(values | {"tol": 0, "iterations": arguments.iterations})
-    with Network(task.group, job.topology) as network:
-        run = Run(task.group.fork(), network, task.problem, job.method, job.stop)
-        first = run.solve(Watch(task.optimum, 0.03, UntilTarget(run, arguments.target)))
-        job, group = (
-            Job.from_options(values | {"tol": 0, "iterations": first.iterations}),
-            task.group.fork(),
+def gossip_case(
+    dataset: Dataset, values: dict[str, Any], arguments: argparse.Namespace
+) -> common.Row:
+    settings = Settings.from_options(values | {"tol": 0, "iterations": arguments.iterations})
+    with Network(dataset.group, settings.topology) as network:
+        run = Run(dataset.group.fork(), network, dataset.problem, settings.method, settings.stop)
+        first = run.solve(Watch(dataset.optimum, 0.03, UntilTarget(run, arguments.target)))
+        settings, group = (
+            Settings.from_options(values | {"tol": 0, "iterations": first.iterations}),
+            dataset.group.fork(),
         )
         group.barrier()
         began = perf_counter()
-        result = Run(group, network, task.problem, job.method, job.stop).solve()
+        result = Run(group, network, dataset.problem, settings.method, settings.stop).solve()
         seconds = float(group.max(perf_counter() - began))
     return {
-        "error": error_of(task, result.x),
+        "error": error_of(dataset, result.x),
         "iterations": result.iterations,
         "rounds": result.rounds,
         "bytes": sum(result.bytes.values()),
@@ -69,16 +72,16 @@ def gossip_case(task: Task, values: dict[str, Any], arguments: argparse.Namespac
         "compute_s": result.seconds["compute"],
         "communicate_s": result.seconds["communicate"],
         "message_bytes": run.node.message_bytes,
-        "topology": job.topology,
+        "topology": settings.topology,
     }
 
 
-def lbfgs_case(task: Task, arguments: argparse.Namespace) -> common.Row:
+def lbfgs_case(dataset: Dataset, arguments: argparse.Namespace) -> common.Row:
     """SciPy's L-BFGS on every rank, after the same change of variables as the others get."""
-    group, problem = task.group.fork(), task.problem
+    group, problem = dataset.group.fork(), dataset.problem
     group.barrier()
     began, waits = perf_counter(), []
-    kind = choose_kind(problem, Job.from_options({}).method)
+    kind = choose_kind(problem, Settings.from_options({}).method)
     variables = change_of_variables(group, problem, kind, np.full(problem.rows, problem.loss.bound))
     started = perf_counter()
 
@@ -90,7 +93,7 @@ def lbfgs_case(task: Task, arguments: argparse.Namespace) -> common.Row:
         return means[-1], variables.pull_back(means[:-1])
 
     def stop_at_target(u: np.ndarray) -> None:
-        if group.agree(error_of(task, variables.to_point(u)) <= arguments.target)[0]:
+        if group.agree(error_of(dataset, variables.to_point(u)) <= arguments.target)[0]:
             raise StopIteration
 
     limits = {"ftol": 0, "gtol": 0, "maxiter": arguments.iterations}
@@ -104,11 +107,11 @@ def lbfgs_case(task: Task, arguments: argparse.Namespace) -> common.Row:
     )
     ended = perf_counter()
     return {
-        "error": error_of(task, variables.to_point(found.x)),
+        "error": error_of(dataset, variables.to_point(found.x)),
         "iterations": len(waits),
         "rounds": len(waits),
-        "bytes": int(task.group.sum(sum(group.sent.values()))),
-        "seconds": float(task.group.max(ended - began)),
+        "bytes": int(dataset.group.sum(sum(group.sent.values()))),
+        "seconds": float(dataset.group.max(ended - began)),
         "compute_s": ended - started - sum(waits),
         "communicate_s": sum(waits),
         "message_bytes": problem.start.nbytes + 8,
@@ -116,8 +119,8 @@ def lbfgs_case(task: Task, arguments: argparse.Namespace) -> common.Row:
     }
 
 
-def error_of(task: Task, x: np.ndarray) -> float:
-    return float(np.linalg.norm(x - task.optimum) / np.linalg.norm(task.optimum))
+def error_of(dataset: Dataset, x: np.ndarray) -> float:
+    return float(np.linalg.norm(x - dataset.optimum) / np.linalg.norm(dataset.optimum))
 
 
 def draw(rows: list[common.Row], where: common.Row, arguments: argparse.Namespace) -> None:
@@ -146,15 +149,15 @@ def draw(rows: list[common.Row], where: common.Row, arguments: argparse.Namespac
 
 
 def work(group: Group, arguments: argparse.Namespace) -> None:
-    task = common.load(group, data=arguments.data, l2=arguments.l2)
+    dataset = common.load(group, data=arguments.data, l2=arguments.l2)
     arguments.target = 1e-3 if arguments.quick else arguments.target
-    task.optimum  # noqa: B018 - solved here, before any clock starts
+    dataset.optimum  # noqa: B018 - solved here, before any clock starts
     rows = []
     for name in arguments.cases:
         row = (
-            lbfgs_case(task, arguments)
+            lbfgs_case(dataset, arguments)
             if name == LBFGS
-            else gossip_case(task, CASES[name], arguments)
+            else gossip_case(dataset, CASES[name], arguments)
         )
         rows.append({"case": name, "reached": row["error"] <= arguments.target, **row})
         if group.is_root:

@@ -4,10 +4,10 @@ import numpy as np
 from scipy import sparse
 
 from mpiproxskip.data.shard import Shard
-from mpiproxskip.job import Job
 from mpiproxskip.network.network import Network
 from mpiproxskip.problems.linear import LinearProblem
 from mpiproxskip.solver.loop import Run
+from mpiproxskip.workflows.settings import Settings
 
 
 def skewed_shards(nodes, classes=2, features=5, seed=0):
@@ -33,8 +33,8 @@ def pooled(shards):
 
 def solve(group, shards, classes=2, as_sparse=False, **values):
     """The finished run, and its result."""
-    job, (A, y) = (
-        Job.from_options(values | {"loss": "logistic" if classes else "squared"}),
+    settings, (A, y) = (
+        Settings.from_options(values | {"loss": "logistic" if classes else "squared"}),
         shards[group.rank],
     )
     total = sum(len(y) for _, y in shards)
@@ -42,9 +42,9 @@ def solve(group, shards, classes=2, as_sparse=False, **values):
         sparse.csr_array(A) if as_sparse else A, y, np.arange(classes) if classes else None, total
     )
     group = group.fork()
-    problem = LinearProblem(group, shard, job.model)
-    with Network(group, job.topology, job.method.seed) as network:
-        run = Run(group, network, problem, job.method, job.stop)
+    problem = LinearProblem(group, shard, settings.model)
+    with Network(group, settings.topology, settings.method.seed) as network:
+        run = Run(group, network, problem, settings.method, settings.stop)
         return run, run.solve()
 
 

@@ -49,25 +49,25 @@ def compare(file: Path | None, config: Path | None, **values: Any) -> int:
     request = StopRequest()
     comm = world()
 
-    from ..job import Task
     from ..parallel.failure import guarded
     from ..report.console import Console
     from ..report.folder import check_writable
-    from ..study import Interrupted, Study, StudyOptions, cases_of
+    from ..workflows.comparing import Comparison, ComparisonOptions, Interrupted, cases_of
+    from ..workflows.dataset import Dataset
 
     with guarded(comm) as group:
-        options, console = StudyOptions.pick(values), Console(group.is_root, values["quiet"])
+        options, console = ComparisonOptions.pick(values), Console(group.is_root, values["quiet"])
         cases, skipped = cases_of(values, named, options.target)
         # The same command gets the same folder, and so finds its finished runs.
         digest = zlib.crc32(repr((cases, group.size, options.target, options.tune)).encode())
         folder = values["out"] or Path("runs", f"compare-{digest:08x}")
         group.on_root(lambda: check_writable(folder))
-        task = Task(group, cases[0].job)
-        console.describe_data(task.describe())
+        dataset = Dataset(group, cases[0].settings)
+        console.describe_data(dataset.describe())
         for name in skipped:
             console.entry("skipped", f"{name}: it cannot be compressed")
         try:
-            runs = Study(task, options, folder, request, console).carry_out(cases)
+            runs = Comparison(dataset, options, folder, request, console).carry_out(cases)
         except Interrupted:
             console.warn(f"interrupted. Finished runs are in {folder}; repeat the command to go on")
             return INTERRUPTED

@@ -33,23 +33,25 @@ def plan(nodes: int | None, accuracy: float, out: Path | None, **values: Any) ->
         return
 
     from .. import files
-    from ..job import Job
-    from ..planning import Constants, make_plan, measure_constants, survey_graph
     from ..report import figures
     from ..report.folder import fresh_name
     from ..report.graph_picture import graph_figure
     from ..report.tables import without_nan
+    from ..workflows.planning import Constants, make_plan, measure_constants, survey_graph
+    from ..workflows.settings import Settings
 
     check_number("accuracy", accuracy, positive=True, most=0.5)
     require(
         not values["data"] or all(values[name] is None for name in GIVEN),
         "with --data the problem's constants are measured. Give either, not both.",
     )
-    job = Job.from_options(values)
-    layout, graph = survey_graph(job.topology, nodes, job.data.seed)
-    constants = measure_constants(job, layout.nodes) if values["data"] else Constants.pick(values)
-    content = make_plan(layout, constants, job, accuracy)
-    out = out or fresh_name("plan", job.topology)
+    settings = Settings.from_options(values)
+    layout, graph = survey_graph(settings.topology, nodes, settings.data.seed)
+    constants = (
+        measure_constants(settings, layout.nodes) if values["data"] else Constants.pick(values)
+    )
+    content = make_plan(layout, constants, settings, accuracy)
+    out = out or fresh_name("plan", settings.topology)
     figures.save(graph_figure(layout, graph), out / "graph")
     with files.writing(out):
         files.write_json(out / "plan.json", without_nan(content))

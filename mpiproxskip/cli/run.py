@@ -33,14 +33,14 @@ def run(**values: Any) -> int:
     request = StopRequest()
     comm = world()
 
-    from ..job import Job
     from ..parallel.failure import guarded
     from ..report.console import Console
-    from ..training import OutputOptions, Training
+    from ..workflows.settings import Settings
+    from ..workflows.training import OutputOptions, Training
 
     with guarded(comm) as group:
-        job, console = Job.from_options(values), Console(group.is_root, values["quiet"])
-        training = Training(group, job, OutputOptions.pick(values), request, console)
+        settings, console = Settings.from_options(values), Console(group.is_root, values["quiet"])
+        training = Training(group, settings, OutputOptions.pick(values), request, console)
         summary = training.carry_out()
     if summary["status"] == "diverged":
         raise RunError(summary["message"])
@@ -50,6 +50,6 @@ def run(**values: Any) -> int:
             f"interrupted. To go on, repeat the command with --resume --out {training.folder}"
         )
         return INTERRUPTED
-    if summary["status"] == "max_iterations" and job.stop.tol:
+    if summary["status"] == "max_iterations" and settings.stop.tol:
         console.warn(summary["message"])
     return 0

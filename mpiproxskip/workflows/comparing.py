@@ -12,20 +12,21 @@ from typing import Any
 
 import numpy as np
 
-from . import files
-from .algorithms import METHODS, method_named
-from .errors import require
-from .job import Job, Task
-from .network.network import Network
-from .options import Options, check_count, check_number
-from .parallel.signals import StopRequest
-from .report.console import Console
-from .report.folder import SUMMARY, SavedRun, write_run
-from .report.tables import counted, without_nan
-from .solver.checkpoint import Identity, check_same_run
-from .solver.interrupts import Supervisor
-from .solver.loop import Run, Watch
-from .solver.result import Result
+from .. import files
+from ..algorithms import METHODS, method_named
+from ..errors import require
+from ..network.network import Network
+from ..options import Options, check_count, check_number
+from ..parallel.signals import StopRequest
+from ..report.console import Console
+from ..report.folder import SUMMARY, SavedRun, write_run
+from ..report.tables import counted, without_nan
+from ..solver.checkpoint import Identity, check_same_run
+from ..solver.interrupts import Supervisor
+from ..solver.loop import Run, Watch
+from ..solver.result import Result
+from .dataset import Dataset
+from .settings import Settings
 
 VARIED = (
     "algorithm",
@@ -50,7 +51,7 @@ class Interrupted(Exception):
 
 
 @dataclass(frozen=True)
-class StudyOptions(Options):
+class ComparisonOptions(Options):
     seeds: int = 3
     target: float = 1e-6
     tune: int = 0
@@ -65,7 +66,7 @@ class StudyOptions(Options):
 @dataclass(frozen=True)
 class Case:
     name: str
-    job: Job
+    settings: Settings
 
     @property
     def slug(self) -> str:
@@ -94,14 +95,14 @@ def cases_of(
                 if len(axes[name]) > 1 or (name == "algorithm" and "name" not in own)
             ]
             name = " ".join([own["name"], *details] if "name" in own else details)
-            job = Job.from_options(common | chosen)
+            settings = Settings.from_options(common | chosen)
             compressible = (
-                method_named(job.method.algorithm).relaxed and job.topology != "allreduce"
+                method_named(settings.method.algorithm).relaxed and settings.topology != "allreduce"
             )
-            if job.method.compress != "none" and not compressible:
+            if settings.method.compress != "none" and not compressible:
                 skipped.append(name)
             else:
-                cases.append(Case(name, job))
+                cases.append(Case(name, settings))
     require(cases, "--compress works only with proxskip or led, on a graph. Choose those.")
     require(
         len({case.slug.casefold() for case in cases}) == len(cases),
@@ -110,49 +111,52 @@ def cases_of(
     return cases, skipped
 
 
-class Study:
+class Comparison:
     """All methods are collective."""
 
     def __init__(
         self,
-        task: Task,
-        options: StudyOptions,
+        dataset: Dataset,
+        options: ComparisonOptions,
         folder: Path,
         request: StopRequest,
         console: Console,
     ) -> None:
-        self._task, self._options, self._folder = task, options, folder
+        self._dataset, self._options, self._folder = dataset, options, folder
         self._request, self._console = request, console
-        self._loading = dict(task.group.sent)
+        self._loading = dict(dataset.group.sent)
 
     def carry_out(self, cases: Sequence[Case]) -> list[Path]:
         """Run what has not been run, and return all the run folders."""
         folders = []
         with ExitStack() as stack:
             networks = {}
-            for topology in dict.fromkeys(case.job.topology for case in cases):
-                group = self._task.group.fork()
-                network = stack.enter_context(Network(group, topology, cases[0].job.data.seed))
+            for topology in dict.fromkeys(case.settings.topology for case in cases):
+                group = self._dataset.group.fork()
+                network = stack.enter_context(Network(group, topology, cases[0].settings.data.seed))
                 networks[topology] = network, group.sent["setup"]
             for case in cases:
-                self._network, self._network_bytes = networks[case.job.topology]
-                job = self._tuned(case) if self._options.tune else case.job
-                for seed in range(job.method.seed, job.method.seed + self._options.seeds):
+                self._network, self._network_bytes = networks[case.settings.topology]
+                settings = self._tuned(case) if self._options.tune else case.settings
+                for seed in range(settings.method.seed, settings.method.seed + self._options.seeds):
                     folders.append(self._folder / case.slug / f"seed-{seed}")
-                    self._run_once(case.name, _with(job, seed=seed), folders[-1])
+                    self._run_once(case.name, _with(settings, seed=seed), folders[-1])
         return folders
 
-    def _identity(self, job: Job) -> Identity:
-        identity = self._task.identity(job, self._network)
-        identity["options"] |= {"iterations": job.stop.iterations, "target": self._options.target}
+    def _identity(self, settings: Settings) -> Identity:
+        identity = self._dataset.identity(settings, self._network)
+        identity["options"] |= {
+            "iterations": settings.stop.iterations,
+            "target": self._options.target,
+        }
         return identity
 
-    def _solve(self, job: Job) -> tuple[Run, Result, dict[str, float] | None]:
+    def _solve(self, settings: Settings) -> tuple[Run, Result, dict[str, float] | None]:
         """The run, its result, and its cost up to the target if it got there."""
-        group = self._task.group.fork()
+        group = self._dataset.group.fork()
         group.sent = self._loading | {"setup": self._loading["setup"] + self._network_bytes}
-        run = Run(group, self._network, self._task.problem, job.method, job.stop)
-        watch = Watch(self._task.optimum, RESOLUTION, Supervisor(group, self._request))
+        run = Run(group, self._network, self._dataset.problem, settings.method, settings.stop)
+        watch = Watch(self._dataset.optimum, RESOLUTION, Supervisor(group, self._request))
         result = run.solve(watch)
         if result.status == "interrupted":
             raise Interrupted
@@ -170,8 +174,8 @@ class Study:
         }
         return run, result, cost
 
-    def _run_once(self, name: str, job: Job, folder: Path) -> None:
-        task, identity = self._task, self._identity(job)
+    def _run_once(self, name: str, settings: Settings, folder: Path) -> None:
+        dataset, identity = self._dataset, self._identity(settings)
 
         def finished() -> bool:
             if self._options.overwrite or not (folder / SUMMARY).exists():
@@ -179,24 +183,26 @@ class Study:
             check_same_run(folder, SavedRun.open(folder).summary["identity"], identity)
             return True
 
-        label = f"{name}, seed {job.method.seed}"
-        if task.group.on_root(finished):
+        label = f"{name}, seed {settings.method.seed}"
+        if dataset.group.on_root(finished):
             self._console.entry("kept", label)
             return
         began = time.monotonic()
-        run, result, cost = self._solve(job)
+        run, result, cost = self._solve(settings)
         least = float(np.nanmin(result.trace["relative_error"]))
         target = {"accuracy": self._options.target, "cost": cost, "least_error": least}
         seconds = time.monotonic() - began
-        summary = task.summary(run, result, seconds, case=name, target=target, identity=identity)
-        task.group.on_root(lambda: write_run(folder, summary, result.trace, task.model(result)))
+        summary = dataset.summary(run, result, seconds, case=name, target=target, identity=identity)
+        dataset.group.on_root(
+            lambda: write_run(folder, summary, result.trace, dataset.model(result))
+        )
         outcome = counted(cost["rounds"], "round") if cost else f"not reached ({result.status})"
         self._console.entry("ran", f"{label}: {outcome}")
 
-    def _tuned(self, case: Case) -> Job:
+    def _tuned(self, case: Case) -> Settings:
         """The best of ``tune`` step sizes, a factor of 2 apart, on a seed that is not reported."""
-        job, group, trials = case.job, self._task.group, self._options.tune
-        path, identity = self._folder / case.slug / "tuning.json", self._identity(case.job)
+        settings, group, trials = case.settings, self._dataset.group, self._options.tune
+        path, identity = self._folder / case.slug / "tuning.json", self._identity(case.settings)
         identity["options"]["tune"] = trials
 
         def recall() -> float | None:
@@ -207,9 +213,12 @@ class Study:
             return saved["step_scale"]
 
         if (best := group.on_root(recall)) is None:
-            scales = [job.method.step_scale * 2.0 ** (k - (trials - 1) // 2) for k in range(trials)]
+            scales = [
+                settings.method.step_scale * 2.0 ** (k - (trials - 1) // 2) for k in range(trials)
+            ]
             marks = [
-                self._mark(_with(job, step_scale=s, seed=job.method.seed + 10**6)) for s in scales
+                self._mark(_with(settings, step_scale=s, seed=settings.method.seed + 10**6))
+                for s in scales
             ]
             best = group.broadcast(scales[marks.index(min(marks))])
             tried = [
@@ -219,18 +228,18 @@ class Study:
             record = {"step_scale": best, "trials": without_nan(tried), "identity": identity}
             group.on_root(lambda: _write_record(path, record))
             self._console.entry("tuned", f"{case.name}: {best:g} times its step size")
-        return _with(job, step_scale=best)
+        return _with(settings, step_scale=best)
 
-    def _mark(self, job: Job) -> tuple[float, float]:
-        _, result, cost = self._solve(job)
+    def _mark(self, settings: Settings) -> tuple[float, float]:
+        _, result, cost = self._solve(settings)
         error = float(result.trace["relative_error"][-10:].mean())
         return cost[
             "iterations"
         ] if cost else math.inf, math.inf if result.status == "diverged" else error
 
 
-def _with(job: Job, **changes: Any) -> Job:
-    return replace(job, method=replace(job.method, **changes))
+def _with(settings: Settings, **changes: Any) -> Settings:
+    return replace(settings, method=replace(settings.method, **changes))
 
 
 def _write_record(path: Path, record: dict[str, Any]) -> None:

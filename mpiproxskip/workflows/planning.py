@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from . import theory
-from .data.partition import owners
-from .errors import require
-from .job import Job, Task
-from .network.graph import Graph
-from .network.network import Layout
-from .network.spectrum import EXACT_AVERAGING, spectrum_of
-from .network.topologies import build_graph
-from .options import Options, check_count, check_number
-from .parallel.group import Group
-from .problems.curvature import smoothness
+from .. import theory
+from ..data.partition import owners
+from ..errors import require
+from ..network.graph import Graph
+from ..network.network import Layout
+from ..network.spectrum import EXACT_AVERAGING, spectrum_of
+from ..network.topologies import build_graph
+from ..options import Options, check_count, check_number
+from ..parallel.group import Group
+from ..problems.curvature import smoothness
+from .dataset import Dataset
+from .settings import Settings
 
 
 @dataclass(frozen=True)
@@ -50,42 +51,48 @@ def survey_graph(topology: str, nodes: int | None, seed: int) -> tuple[Layout, G
     return layout, graph
 
 
-def measure_constants(job: Job, nodes: int) -> Constants:
+def measure_constants(settings: Settings, nodes: int) -> Constants:
     """From the data, split as a run on that many nodes would split it."""
     require(
-        "{rank}" not in job.data.data, "plan reads one pooled file. Give one, or the constants."
+        "{rank}" not in settings.data.data,
+        "plan reads one pooled file. Give one, or the constants.",
     )
-    require(not job.model.l1, "the paper's bounds are for smooth problems. Leave out --l1.")
-    task = Task(Group(), job)
-    pooled, shard = task.problem, task.shard
+    require(not settings.model.l1, "the paper's bounds are for smooth problems. Leave out --l1.")
+    dataset = Dataset(Group(), settings)
+    pooled, shard = dataset.problem, dataset.shard
     require(
-        pooled.rows >= nodes, f"{job.data.data} has fewer rows than {nodes:,} nodes. Use fewer."
+        pooled.rows >= nodes,
+        f"{settings.data.data} has fewer rows than {nodes:,} nodes. Use fewer.",
     )
     variables = pooled.plain_variables
     value, gradient = pooled.evaluate(pooled.start)
     classes = 0 if shard.classes is None else len(shard.classes)
-    owner = owners(task.group, nodes, shard.targets, classes, job.data)
+    owner = owners(dataset.group, nodes, shard.targets, classes, settings.data)
     largest, spread = 0.0, 0.0
     for rows in np.split(np.argsort(owner, kind="stable"), np.bincount(owner).cumsum()[:-1]):
         node = copy.copy(pooled)
         node.shard = replace(shard, features=shard.features[rows], targets=shard.targets[rows])
         node.data, node.rows = node.shard.features, len(rows)
-        node.weight = 1 / len(rows) if job.model.node_weights == "uniform" else nodes / pooled.rows
+        node.weight = (
+            1 / len(rows) if settings.model.node_weights == "uniform" else nodes / pooled.rows
+        )
         largest = max(largest, smoothness(node, variables, np.full(len(rows), node.loss.bound)))
         spread += float((variables.pull_back(node.evaluate(node.start)[1] - gradient) ** 2).sum())
     return Constants(
         smoothness=largest,
         # An unpenalised intercept leaves the f_i without a guaranteed μ.
-        strong_convexity=0.0 if job.model.intercept else max(pooled.modulus, 0.0),
+        strong_convexity=0.0 if settings.model.intercept else max(pooled.modulus, 0.0),
         heterogeneity=spread / nodes,
-        initial_gap=max(value - pooled.evaluate(task.optimum)[0], 0.0),
-        initial_distance=float((variables.from_point(task.optimum) ** 2).sum()),
+        initial_gap=max(value - pooled.evaluate(dataset.optimum)[0], 0.0),
+        initial_distance=float((variables.from_point(dataset.optimum) ** 2).sum()),
         parameters=len(pooled.start),
         convex=pooled.modulus >= 0,
     )
 
 
-def make_plan(layout: Layout, constants: Constants, job: Job, accuracy: float) -> dict[str, Any]:
+def make_plan(
+    layout: Layout, constants: Constants, settings: Settings, accuracy: float
+) -> dict[str, Any]:
     gap, smooth, mu = layout.spectrum.gap, constants.smoothness, constants.strong_convexity
     suggested = theory.best_comm_prob(gap, smooth / mu) if mu else 0.2
     shared = {
@@ -94,14 +101,14 @@ def make_plan(layout: Layout, constants: Constants, job: Job, accuracy: float) -
     setting = theory.Setting(
         nodes=layout.nodes,
         gap=gap,
-        comm_prob=job.method.probability or suggested,
-        chi=max(theory.THEOREM_CHI, job.method.chi or 0),
-        noise=job.method.noise_variance * constants.parameters,
+        comm_prob=settings.method.probability or suggested,
+        chi=max(theory.THEOREM_CHI, settings.method.chi or 0),
+        noise=settings.method.noise_variance * constants.parameters,
         **shared,
     )
     round_bytes = layout.messages * 8 * constants.parameters
     cases = theory.CASES[: 1 + constants.convex + (constants.convex and mu > 0)]
-    horizon = job.stop.iterations or 1_000_000
+    horizon = settings.stop.iterations or 1_000_000
     return {
         "format_version": 1,
         "network": layout.describe(),

@@ -7,21 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Matrix
-from .data.load import read_piece
-from .errors import require
-from .job import Job, Task
-from .network.network import Network
-from .options import Options, check_number
-from .parallel.group import Group
-from .parallel.signals import StopRequest
-from .report import folder as run_folder
-from .report.console import Console
-from .solver.checkpoint import Checkpoints, Identity, check_same_run
-from .solver.interrupts import Supervisor
-from .solver.loop import Run, Watch
-from .solver.result import Result
-from .solver.state import State
+from ..arrays import Array, Matrix
+from ..data.load import read_piece
+from ..errors import require
+from ..network.network import Network
+from ..options import Options, check_number
+from ..parallel.group import Group
+from ..parallel.signals import StopRequest
+from ..report import folder as run_folder
+from ..report.console import Console
+from ..solver.checkpoint import Checkpoints, Identity, check_same_run
+from ..solver.interrupts import Supervisor
+from ..solver.loop import Run, Watch
+from ..solver.result import Result
+from ..solver.state import State
+from .dataset import Dataset
+from .settings import Settings
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,14 @@ class Training:
     """All methods are collective."""
 
     def __init__(
-        self, group: Group, job: Job, output: OutputOptions, request: StopRequest, console: Console
+        self,
+        group: Group,
+        settings: Settings,
+        output: OutputOptions,
+        request: StopRequest,
+        console: Console,
     ) -> None:
-        self._group, self._job, self._output = group, job, output
+        self._group, self._settings, self._output = group, settings, output
         self._request, self._console = request, console
         self._earlier_seconds = 0.0  # of the runs that this one continues
         request.max_seconds = output.max_seconds or request.max_seconds
@@ -58,7 +64,7 @@ class Training:
     def _claim_folder(self) -> Path:
         output = self._output
         folder = output.out or run_folder.fresh_name(
-            self._job.data.data, self._job.method.algorithm
+            self._settings.data.data, self._settings.method.algorithm
         )
         run_folder.check_writable(folder)
         require(
@@ -73,38 +79,38 @@ class Training:
 
     def carry_out(self) -> dict[str, Any]:
         """Returns the summary, which is whole on rank 0."""
-        group, job = self._group, self._job
-        with Network(group, job.topology, job.method.seed) as network:
-            task = Task(group, job)
-            test = self._read_test_data(task)
-            identity = task.identity(job, network)
+        group, settings = self._group, self._settings
+        with Network(group, settings.topology, settings.method.seed) as network:
+            dataset = Dataset(group, settings)
+            test = self._read_test_data(dataset)
+            identity = dataset.identity(settings, network)
             checkpoints = Checkpoints(group, self.folder, identity)
             state = checkpoints.load() if self._output.resume else None
             if self._output.resume and state is None and (finished := self._finished(identity)):
                 self._console.say(f"the run in {self.folder} has already finished")
                 return finished
-            run = Run(group, network, task.problem, job.method, job.stop)
+            run = Run(group, network, dataset.problem, settings.method, settings.stop)
             if state is not None:
                 self._resume(run, state)
             self._check_space(run)
-            self._console.introduce(task.describe(), network.layout, run.tuner.describe())
-            result = self._solve(task, run, checkpoints)
-        return self._save(task, run, result, checkpoints, identity, test)
+            self._console.introduce(dataset.describe(), network.layout, run.tuner.describe())
+            result = self._solve(dataset, run, checkpoints)
+        return self._save(dataset, run, result, checkpoints, identity, test)
 
-    def _read_test_data(self, task: Task) -> tuple[Matrix, Array] | None:
+    def _read_test_data(self, dataset: Dataset) -> tuple[Matrix, Array] | None:
         """Before the run, so that a bad file costs no work."""
         source = self._output.test_data
         if source is None:
             return None
-        options = replace(self._job.read, label=None, drop=(), index_base=None)
+        options = replace(self._settings.read, label=None, drop=(), index_base=None)
         with self._group.charging("load"):
             piece = read_piece(
-                self._group, source, options, task.shard.classes is None, task.schema
+                self._group, source, options, dataset.shard.classes is None, dataset.schema
             )
-            targets = piece.targets(task.shard.classes)
+            targets = piece.targets(dataset.shard.classes)
             labelled = self._group.sum((~np.isnan(targets)).sum())
         require(labelled, f"{source} has no labels to score against. Use predict for such a file.")
-        task.shard.notes += [f"test data: {note}" for note in piece.notes]
+        dataset.shard.notes += [f"test data: {note}" for note in piece.notes]
         return piece.features, targets
 
     def _finished(self, identity: Identity) -> dict[str, Any] | None:
@@ -144,38 +150,38 @@ class Training:
     def _checkpoint(self, checkpoints: Checkpoints, state: State) -> None:
         checkpoints.save(state | {"total_seconds": np.asarray(self._seconds)})
 
-    def _solve(self, task: Task, run: Run, checkpoints: Checkpoints) -> Result:
+    def _solve(self, dataset: Dataset, run: Run, checkpoints: Checkpoints) -> Result:
         supervisor = Supervisor(
             self._group,
             self._request,
             lambda state: self._checkpoint(checkpoints, state),
             self._output.checkpoint_every,
         )
-        reference = task.optimum if self._job.reference else None
-        with self._console.progress(run.limit, self._job.stop.tol) as report:
+        reference = dataset.optimum if self._settings.reference else None
+        with self._console.progress(run.limit, self._settings.stop.tol) as report:
             return run.solve(Watch(reference, supervisor=supervisor, report=report))
 
     def _save(
         self,
-        task: Task,
+        dataset: Dataset,
         run: Run,
         result: Result,
         checkpoints: Checkpoints,
         identity: Identity,
         test: tuple[Matrix, Array] | None,
     ) -> dict[str, Any]:
-        group, model, scores = self._group.fork(), task.model(result), {}
+        group, model, scores = self._group.fork(), dataset.model(result), {}
         if result.status == "interrupted":  # first, since time may be short
             self._checkpoint(checkpoints, run.last_state)
         for name, rows in {
-            "train": (task.shard.features, task.shard.targets),
+            "train": (dataset.shard.features, dataset.shard.targets),
             "test": test,
         }.items():
             if model and rows:
                 scores[name] = model.score(
                     group.sum(model.score_sums(model.scores(rows[0]), rows[1]))
                 )
-        summary = task.summary(run, result, self._seconds, scores=scores, identity=identity)
+        summary = dataset.summary(run, result, self._seconds, scores=scores, identity=identity)
         summary["bytes"]["monitor"] += int(group.sum(sum(group.sent.values())))
         group.on_root(lambda: run_folder.write_run(self.folder, summary, result.trace, model))
         if result.status == "max_iterations":  # so that --resume can take it further

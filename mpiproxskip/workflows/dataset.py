@@ -1,0 +1,91 @@
+"""Loaded data with its model, which ``run``, ``compare`` and ``plan`` share."""
+
+import zlib
+from functools import cached_property
+from time import perf_counter
+from typing import Any
+
+from scipy import sparse
+
+from ..arrays import Array
+from ..data.load import load_shard
+from ..data.shard import Schema
+from ..network.network import Network
+from ..parallel.group import Group
+from ..problems.linear import LinearProblem
+from ..report.folder import summary_of
+from ..report.model import Model
+from ..solver.checkpoint import Identity
+from ..solver.loop import Run
+from ..solver.newton import reference_optimum
+from ..solver.result import Result
+from .settings import Settings
+
+
+class Dataset:
+    """Loaded once, and ready for any number of runs. All methods are collective."""
+
+    def __init__(self, group: Group, settings: Settings) -> None:
+        began = perf_counter()
+        self.group, self._data = group, settings.data
+        self.shard = load_shard(
+            group, settings.data, settings.read, settings.model.loss == "squared"
+        )
+        self.schema = self.shard.schema or Schema(self.shard.features.shape[1])
+        self.problem = LinearProblem(group, self.shard, settings.model)
+        self._checksum = self._combined(self.shard.checksum())
+        self.load_seconds = float(group.max(perf_counter() - began))
+        self._reference_cost: dict[str, float] = {}
+
+    def _combined(self, checksum: int) -> int:
+        return int(self.group.sum(zlib.crc32(str(self.group.rank).encode(), checksum)))
+
+    @cached_property
+    def optimum(self) -> Array:
+        """A measuring device, so its traffic is kept out of the runs' accounts."""
+        began, group = perf_counter(), self.group.fork()
+        optimum = reference_optimum(group, self.problem)
+        sent = int(group.sum(sum(group.sent.values())))
+        self._reference_cost = {"bytes": sent, "seconds": perf_counter() - began}
+        return optimum
+
+    def identity(self, settings: Settings, network: Network) -> Identity:
+        links = zlib.crc32(repr((network.neighbours, network.weights.tolist())).encode())
+        return {
+            "ranks": self.group.size,
+            "data": self._checksum,
+            "graph": self._combined(links),
+            "options": settings.to_json(),
+        }
+
+    def model(self, result: Result) -> Model | None:
+        """Local."""
+        if result.status == "diverged":
+            return None
+        problem = self.problem
+        coef, intercept = problem.coefficients(result.x), problem.intercepts(result.x).sum(axis=1)
+        if problem.outputs == 1:
+            coef, intercept = coef[0], intercept[0]
+        return Model(coef, intercept, self.shard.classes, self.schema)
+
+    def describe(self) -> dict[str, Any]:
+        """Local."""
+        shard = self.shard
+        return {
+            "source": self._data.data,
+            "rows": shard.total_rows,
+            "features": self.problem.features,
+            "classes": 0 if shard.classes is None else len(shard.classes),
+            "sparse": sparse.issparse(shard.features),
+            "partition": "per node" if "{rank}" in self._data.data else self._data.partition,
+            "notes": shard.notes,
+        }
+
+    def summary(
+        self, run: Run, result: Result, total_seconds: float, **more: Any
+    ) -> dict[str, Any]:
+        """Local."""
+        outside = {"total": total_seconds, "load": self.load_seconds, "setup": run.setup_seconds}
+        measured = {"reference": self._reference_cost} if self._reference_cost else {}
+        seconds = outside | result.seconds
+        return summary_of(result, seconds=seconds, data=self.describe(), **measured, **more)

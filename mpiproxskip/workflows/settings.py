@@ -1,0 +1,43 @@
+"""All that the user chose for one fit."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..algorithms import method_named
+from ..data.named import default_loss
+from ..options import DataOptions, MethodOptions, ModelOptions, ReadOptions, StopOptions
+
+
+@dataclass(frozen=True)
+class Settings:
+    data: DataOptions
+    read: ReadOptions
+    model: ModelOptions
+    method: MethodOptions
+    stop: StopOptions
+    topology: str
+    reference: bool
+
+    @classmethod
+    def from_options(cls, values: Mapping[str, Any]) -> "Settings":
+        """``values`` has the command line's names; None is the default."""
+        data, method = DataOptions.pick(values), MethodOptions.pick(values)
+        method_named(method.algorithm)
+        implied = {
+            "loss": values.get("loss") or default_loss(data.data),
+            "intercept": not values.get("no_intercept"),
+        }
+        model, stop = ModelOptions.pick({**values, **implied}), StopOptions.pick(values)
+        topology, reference = values.get("topology") or "ring", bool(values.get("reference"))
+        return cls(data, ReadOptions.pick(values), model, method, stop, topology, reference)
+
+    def to_json(self) -> dict[str, Any]:
+        """The options that a run must keep to be continued, as JSON."""
+        records = (self.data, self.read, self.model, self.method, self.stop)
+        settings = {name: value for record in records for name, value in vars(record).items()}
+        del settings["data"], settings["iterations"]  # the file may move, and the run grow
+        settings["no_intercept"] = not settings.pop("intercept")
+        settings |= {"topology": self.topology, "reference": self.reference}
+        return json.loads(json.dumps(settings))
