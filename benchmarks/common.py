@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from mpiproxskip.data.shard import Shard
     from mpiproxskip.parallel.group import Group
     from mpiproxskip.problems.linear import LinearProblem
-    from mpiproxskip.solver.loop import Watch
+    from mpiproxskip.solver.loop import Onlookers
     from mpiproxskip.solver.result import Result
     from mpiproxskip.workflows.dataset import Dataset
 
@@ -94,16 +94,18 @@ def doublings(first: int, last: int) -> list[int]:
 
 
 def solve(
-    group: Group, problem: LinearProblem, watch: Watch | None = None, **values: Any
+    group: Group, problem: LinearProblem, onlookers: Onlookers | None = None, **values: Any
 ) -> Result:
     """One run on loaded data, with the command line's option names."""
     from mpiproxskip.network.network import Network
-    from mpiproxskip.solver.loop import Run
+    from mpiproxskip.solver.assembly import build_solver
     from mpiproxskip.workflows.settings import Settings
 
     settings, group = Settings.from_options(values), group.fork()
     with Network(group, settings.topology, values.get("graph_seed", 0)) as network:
-        return Run(group, network, problem, settings.method, settings.stop).solve(watch)
+        return build_solver(group, network, problem, settings.method, settings.stop).solve(
+            onlookers
+        )
 
 
 def load(group: Group, **values: Any) -> Dataset:

@@ -16,8 +16,8 @@ from mpiproxskip.network.topologies import build_graph
 from mpiproxskip.options import ModelOptions
 from mpiproxskip.parallel.group import Group
 from mpiproxskip.problems.linear import LinearProblem
-from mpiproxskip.solver.loop import Watch
-from mpiproxskip.solver.newton import reference_optimum
+from mpiproxskip.solver.loop import Onlookers
+from mpiproxskip.solver.reference import reference_optimum
 from mpiproxskip.solver.result import Result
 
 SPREADS = (0, 10, 100)  # ς²
@@ -67,14 +67,16 @@ class Experiments:
         """Runs on the real data, with the distance to the optimum recorded."""
         options = ModelOptions(intercept=False, node_weights="uniform", **model)
         problem = LinearProblem(self.group, self.shard, options)
-        watch = Watch(reference_optimum(self.group, problem))
-        return lambda **values: self.solve(problem, watch, **fixed | values)
+        onlookers = Onlookers(reference_optimum(self.group, problem))
+        return lambda **values: self.solve(problem, onlookers, **fixed | values)
 
-    def solve(self, problem: LinearProblem, watch: Watch, iterations: int, **values: Any) -> Result:
+    def solve(
+        self, problem: LinearProblem, onlookers: Onlookers, iterations: int, **values: Any
+    ) -> Result:
         rows = 5 if self.arguments.quick else 100
         iterations = max(iterations // 50, 10) if self.arguments.quick else iterations
         length = {"iterations": iterations, "record_every": max(iterations // rows, 1), "tol": 0}
-        return common.solve(self.group, problem, watch, **length, **values)
+        return common.solve(self.group, problem, onlookers, **length, **values)
 
     def record(self, key: tuple[object, ...], run: Runner, steps: Any = (), **values: Any) -> None:
         """Save the traces of all seeds; with ``steps``, at the best of those step sizes."""
@@ -114,7 +116,7 @@ class Experiments:
         problem = LinearProblem(self.group, shard, ModelOptions("squared", 0, intercept=False))
         problem.start = np.ones(d)  # at ς = 0 the optimum is 0, so a start there would show nothing
         fixed = {"step_size": 0.001, "noise_variance": 1 / d, "iterations": 30_000}
-        return self.solve(problem, Watch(), seed=seed, **fixed, **values)
+        return self.solve(problem, Onlookers(), seed=seed, **fixed, **values)
 
     def speedup(self) -> None:
         for name, (model, topology) in SPEEDUPS.items():

@@ -1,69 +1,53 @@
 """Wall-clock time and bytes to a target accuracy, over p and over methods.
 
-A first pass finds the iteration at which each case meets the target. A second, with nothing
-recorded, is timed up to there: its seconds and bytes include set-up and monitoring.
+Each case runs to its own stop, so its seconds and bytes include set-up, checks and the proof that it
+has arrived. The cases take turns, and the median time counts.
 """
 
 import argparse
 import math
+from statistics import median
 from time import perf_counter
 from typing import Any
 
 import common
 import numpy as np
-from scipy.optimize import minimize
 
 from mpiproxskip.network.network import Network
 from mpiproxskip.parallel.group import Group
-from mpiproxskip.problems.curvature import change_of_variables, choose_kind
-from mpiproxskip.solver.loop import Run, Watch
+from mpiproxskip.solver.assembly import build_solver
 from mpiproxskip.workflows.dataset import Dataset
 from mpiproxskip.workflows.settings import Settings
 
-LBFGS = "all-reduce L-BFGS"
 CASES: dict[str, dict[str, Any]] = {
     "proxskip": {},
     **{f"proxskip p={p}": {"comm_prob": p} for p in (1, 0.5, 0.2, 0.1, 0.05)},
     "proxskip quantize:4": {"compress": "quantize:4"},
+    "proxskip unaccelerated": {"accelerate": "none"},
     **{
         name: {"algorithm": name}
         for name in ("led", "local-gt", "k-gt", "periodical-gt", "local-dsgd")
     },
     # With whole shards as its batches: smaller ones never reach the target.
     "all-reduce SGD": {"algorithm": "local-dsgd", "topology": "allreduce"},
-    LBFGS: {},
+    "all-reduce L-BFGS": {"algorithm": "lbfgs"},
+    "all-reduce L-BFGS, plain": {"algorithm": "lbfgs", "precondition": "none"},
 }
+TIMES = ("seconds", "compute_s", "communicate_s")
+LONG_SECONDS = 3  # a case that takes longer gets one turn
 
 
-class UntilTarget:
-    """Stands in for the solver's supervisor, to end the first pass."""
-
-    next_poll = 2**62
-
-    def __init__(self, run: Run, target: float) -> None:
-        self._run, self._target = run, target
-
-    def must_stop(self, *_: object) -> bool:
-        error = self._run.trace.rows[-1][self._run.trace.COLUMNS.index("relative_error")]
-        return bool(self._run.group.agree(error <= self._target)[0])
-
-
-def gossip_case(
-    dataset: Dataset, values: dict[str, Any], arguments: argparse.Namespace
-) -> common.Row:
-    settings = Settings.from_options(values | {"tol": 0, "iterations": arguments.iterations})
+def timed(dataset: Dataset, values: dict[str, Any], arguments: argparse.Namespace) -> common.Row:
+    length = {"tol": arguments.target, "iterations": arguments.iterations}
+    settings, group = Settings.from_options(values | length), dataset.group.fork()
     with Network(dataset.group, settings.topology) as network:
-        run = Run(dataset.group.fork(), network, dataset.problem, settings.method, settings.stop)
-        first = run.solve(Watch(dataset.optimum, 0.03, UntilTarget(run, arguments.target)))
-        settings, group = (
-            Settings.from_options(values | {"tol": 0, "iterations": first.iterations}),
-            dataset.group.fork(),
-        )
         group.barrier()
         began = perf_counter()
-        result = Run(group, network, dataset.problem, settings.method, settings.stop).solve()
+        solver = build_solver(group, network, dataset.problem, settings.method, settings.stop)
+        result = solver.solve()
         seconds = float(group.max(perf_counter() - began))
     return {
+        "reached": result.status == "converged",
         "error": error_of(dataset, result.x),
         "iterations": result.iterations,
         "rounds": result.rounds,
@@ -71,51 +55,8 @@ def gossip_case(
         "seconds": seconds,
         "compute_s": result.seconds["compute"],
         "communicate_s": result.seconds["communicate"],
-        "message_bytes": run.node.message_bytes,
+        "message_bytes": solver.node.message_bytes,
         "topology": settings.topology,
-    }
-
-
-def lbfgs_case(dataset: Dataset, arguments: argparse.Namespace) -> common.Row:
-    """SciPy's L-BFGS on every rank, after the same change of variables as the others get."""
-    group, problem = dataset.group.fork(), dataset.problem
-    group.barrier()
-    began, waits = perf_counter(), []
-    kind = choose_kind(problem, Settings.from_options({}).method)
-    variables = change_of_variables(group, problem, kind, np.full(problem.rows, problem.loss.bound))
-    started = perf_counter()
-
-    def evaluate(u: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = problem.evaluate(variables.to_point(u))
-        sent = perf_counter()
-        means = group.sum(np.append(gradient, value)) / group.size
-        waits.append(perf_counter() - sent)
-        return means[-1], variables.pull_back(means[:-1])
-
-    def stop_at_target(u: np.ndarray) -> None:
-        if group.agree(error_of(dataset, variables.to_point(u)) <= arguments.target)[0]:
-            raise StopIteration
-
-    limits = {"ftol": 0, "gtol": 0, "maxiter": arguments.iterations}
-    found = minimize(
-        evaluate,
-        problem.start,
-        jac=True,
-        method="L-BFGS-B",
-        callback=stop_at_target,
-        options=limits,
-    )
-    ended = perf_counter()
-    return {
-        "error": error_of(dataset, variables.to_point(found.x)),
-        "iterations": len(waits),
-        "rounds": len(waits),
-        "bytes": int(dataset.group.sum(sum(group.sent.values()))),
-        "seconds": float(dataset.group.max(ended - began)),
-        "compute_s": ended - started - sum(waits),
-        "communicate_s": sum(waits),
-        "message_bytes": problem.start.nbytes + 8,
-        "topology": "allreduce",
     }
 
 
@@ -128,8 +69,8 @@ def draw(rows: list[common.Row], where: common.Row, arguments: argparse.Namespac
 
     figure, ((times, traffic),) = figures.panels(1, 2, height=0.8 + 0.22 * len(rows), sharey=True)
     names = [row["case"] + " (not reached)" * (not row["reached"]) for row in rows]
-    compute, communicate, total = (
-        np.array([r[k] for r in rows]) for k in ("compute_s", "communicate_s", "seconds")
+    total, compute, communicate = (
+        np.array([r[k] for r in rows]) for k in TIMES
     )
     times.barh(names, compute, color="#444444", label="computing")
     times.barh(names, communicate, left=compute, color="#E69F00", label="communicating")
@@ -152,16 +93,17 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
     dataset = common.load(group, data=arguments.data, l2=arguments.l2)
     arguments.target = 1e-3 if arguments.quick else arguments.target
     dataset.optimum  # noqa: B018 - solved here, before any clock starts
-    rows = []
-    for name in arguments.cases:
-        row = (
-            lbfgs_case(dataset, arguments)
-            if name == LBFGS
-            else gossip_case(dataset, CASES[name], arguments)
-        )
-        rows.append({"case": name, "reached": row["error"] <= arguments.target, **row})
-        if group.is_root:
-            print(f"{name}: {row['seconds']:.3g} s", flush=True)
+    turns: dict[str, list[common.Row]] = {name: [] for name in arguments.cases}
+    for name in turns:  # so that nothing is compiled on the clock
+        common.solve(group, dataset.problem, **CASES[name], iterations=1, tol=0)
+    for _ in range(1 if arguments.quick else 7):
+        for name, done in turns.items():
+            if not done or done[0]["seconds"] < LONG_SECONDS:
+                done.append(timed(dataset, CASES[name], arguments))
+    rows = [
+        {"case": name, **done[0], **{key: median(turn[key] for turn in done) for key in TIMES}}
+        for name, done in turns.items()
+    ]
     where = common.machine(group)
     if group.is_root:
         common.save(arguments.out / "time-to-target", rows, where)

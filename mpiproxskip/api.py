@@ -14,7 +14,7 @@ from .options import MethodOptions, StopOptions
 from .parallel.failure import guarded
 from .parallel.runtime import default_comm
 from .problems.function import FunctionProblem
-from .solver.loop import Run
+from .solver.assembly import build_solver
 from .solver.result import Result
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ def minimize(
         measured = bool(tol or record_every)
         problem = FunctionProblem(gradient, objective, group.copy_from_root(start), measured)
         with Network(group, str(topology), seed) as network:
-            result = Run(group, network, problem, options, stop).solve()
+            result = build_solver(group, network, problem, options, stop).solve()
     return replace(result, x=result.x.reshape(start.shape))
 
 

@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .algorithms import topology_for
 from .arrays import Array, Matrix
 from .data.shard import Shard
 from .errors import InputError, RunError, require
@@ -20,7 +21,7 @@ from .parallel.failure import guarded
 from .parallel.group import Group
 from .parallel.runtime import default_comm
 from .problems.linear import LinearProblem
-from .solver.loop import Run
+from .solver.assembly import build_solver
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -44,6 +45,7 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
         variance_reduction: bool = False,
         precondition: str = "auto",
         compress: str = "none",
+        accelerate: str = "auto",
         max_iter: int | None = None,
         tol: float = 1e-6,
         random_state: int | None = 0,
@@ -60,6 +62,7 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
         self.variance_reduction = variance_reduction
         self.precondition = precondition
         self.compress = compress
+        self.accelerate = accelerate
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
@@ -82,8 +85,10 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
             model = ModelOptions.pick(values)
             method, stop = MethodOptions.pick(values), StopOptions.pick(values)
             problem = LinearProblem(group, self._shard(group, X, y), model)
-            with Network(group, str(self.topology), method.seed) as network:
-                result = Run(group, network, problem, method, stop).solve()
+            with Network(
+                group, topology_for(method.algorithm, str(self.topology)), method.seed
+            ) as network:
+                result = build_solver(group, network, problem, method, stop).solve()
         if result.status == "diverged":
             raise RunError(result.message)
         if result.status != "converged" and self.tol:

@@ -11,6 +11,7 @@ from .errors import InputError, require
 LOSSES = ("logistic", "squared")
 NODE_WEIGHTS = ("rows", "uniform")
 PRECONDITIONERS = ("auto", "none", "diagonal", "full")
+ACCELERATIONS = ("auto", "none")
 MISSING = ("refuse", "drop", "mean")
 
 
@@ -131,6 +132,7 @@ class MethodOptions(Options):
     variance_reduction: bool = False
     precondition: str = "auto"
     compress: str = "none"
+    accelerate: str = "auto"
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -141,6 +143,7 @@ class MethodOptions(Options):
         check_count("local_steps", self.local_steps)
         check_count("batch_size", self.batch_size)
         check_count("seed", self.seed, least=0)
+        check_choice("accelerate", self.accelerate, ACCELERATIONS)
         check_choice("precondition", self.precondition, PRECONDITIONERS)
         require(
             self.compress in ("none", "float32", *(f"quantize:{bits}" for bits in range(2, 17))),
@@ -159,6 +162,15 @@ class MethodOptions(Options):
     @property
     def probability(self) -> float | None:
         return 1 / self.local_steps if self.local_steps else self.comm_prob
+
+    @property
+    def adapts(self) -> bool:
+        """Whether the step is automatic and the gradients exact, so that their changes tell."""
+        return not (self.step_size or self.batch_size or self.noise_variance)
+
+    @property
+    def accelerated(self) -> bool:
+        return self.adapts and self.accelerate == "auto"
 
     @property
     def noisy(self) -> bool:

@@ -6,7 +6,7 @@ from scipy import sparse
 from mpiproxskip.data.shard import Shard
 from mpiproxskip.network.network import Network
 from mpiproxskip.problems.linear import LinearProblem
-from mpiproxskip.solver.loop import Run
+from mpiproxskip.solver.assembly import build_solver
 from mpiproxskip.workflows.settings import Settings
 
 
@@ -44,7 +44,7 @@ def solve(group, shards, classes=2, as_sparse=False, **values):
     group = group.fork()
     problem = LinearProblem(group, shard, settings.model)
     with Network(group, settings.topology, settings.method.seed) as network:
-        run = Run(group, network, problem, settings.method, settings.stop)
+        run = build_solver(group, network, problem, settings.method, settings.stop)
         return run, run.solve()
 
 

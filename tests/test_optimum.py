@@ -8,7 +8,7 @@ from sklearn.linear_model import ElasticNet, LogisticRegression, Ridge
 from sklearn.preprocessing import StandardScaler
 
 from mpiproxskip.algorithms import METHODS
-from mpiproxskip.solver.newton import reference_optimum
+from mpiproxskip.solver.reference import reference_optimum
 
 from .launching import on_ranks
 from .problems import pooled, relative, skewed_shards, solve

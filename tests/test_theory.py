@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpiproxskip import theory
-from mpiproxskip.solver.newton import reference_optimum
+from mpiproxskip.solver.reference import reference_optimum
 
 from .launching import on_ranks
 from .problems import skewed_shards, solve

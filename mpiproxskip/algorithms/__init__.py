@@ -19,6 +19,11 @@ METHODS: dict[str, type[Method]] = {
 }
 
 
-def method_named(name: str) -> type[Method]:
-    check_choice("algorithm", name, tuple(METHODS))
-    return METHODS[name]
+def method_named(name: str) -> type[Method] | None:
+    """The gossip method of that name; None for ``lbfgs``."""
+    check_choice("algorithm", name, (*METHODS, "lbfgs"))
+    return METHODS.get(name)
+
+
+def topology_for(algorithm: str, chosen: str) -> str:
+    return "allreduce" if algorithm == "lbfgs" else chosen

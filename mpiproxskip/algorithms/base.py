@@ -25,6 +25,7 @@ class Rates:
     step_size: float  # α
     comm_prob: float  # p, or 1/K
     chi: float  # χ
+    gain: float = 0.0  # if not 0, ProxSkip's correction grows by this rather than p times the move
 
 
 class Method(ABC):

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
+from ..arrays import Array
+from ..parallel.compiler import kernel, machine_code
 from .base import Method
 
 if TYPE_CHECKING:
@@ -16,6 +19,16 @@ class ProxSkip(Method):
 
     def prepare(self, gossip: Gossip) -> None:
         self.channel = gossip.compressible(self.x)
+        state = self.x, self.correction
+        self._update = partial(machine_code(update, *state, self.x, 1.0), *state)
 
     def communicate(self) -> None:
-        self.channel.relax(self.correction, 0.5 / self.rates.chi, self.rates.comm_prob)
+        move = self.channel.disagreement(0.5 / self.rates.chi)  # (I − W)z/(2χ), or z − W_a z
+        self._update(move, self.rates.gain or self.rates.comm_prob)
+
+
+@kernel
+def update(x: Array, y: Array, move: Array, p: float) -> None:
+    for i in range(len(x)):
+        x[i] -= move[i]
+        y[i] += p * move[i]

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import click
 
-from ..options import LOSSES, MISSING, NODE_WEIGHTS, PRECONDITIONERS
+from ..options import ACCELERATIONS, LOSSES, MISSING, NODE_WEIGHTS, PRECONDITIONERS
 
 F = TypeVar("F", bound=Callable[..., Any])
 Flags = dict[str, dict[str, Any]]
@@ -68,7 +68,7 @@ METHOD: Flags = {
         "allreduce, or a graph file.",
     ),
     "--algorithm": _value(
-        str, "NAME", "proxskip, local-dsgd, local-gt, k-gt, periodical-gt or led."
+        str, "NAME", "proxskip, local-dsgd, local-gt, k-gt, periodical-gt, led or lbfgs."
     ),
     "--comm-prob": _value(float, "P", "The chance of a round after each step. [automatic]"),
     "--local-steps": _value(int, "K", "Steps per round: the same as --comm-prob 1/K."),
@@ -79,6 +79,9 @@ METHOD: Flags = {
     "--noise-variance": _value(float, "VAR", "Gaussian noise on each gradient coordinate. [0]"),
     "--variance-reduction": _switch("Let mini-batches reach the exact optimum."),
     "--precondition": _one_of(PRECONDITIONERS, "The shared change of variables. [auto]"),
+    "--accelerate": _one_of(
+        ACCELERATIONS, "Go beyond the paper's update; off with --step-size. [auto]"
+    ),
     "--compress": _value(str, "HOW", "none (default), float32 or quantize:BITS."),
 }
 

@@ -50,6 +50,6 @@ def run(**values: Any) -> int:
             f"interrupted. To go on, repeat the command with --resume --out {training.folder}"
         )
         return INTERRUPTED
-    if summary["status"] == "max_iterations" and settings.stop.tol:
+    if summary["status"] in ("max_iterations", "stalled") and settings.stop.tol:
         console.warn(summary["message"])
     return 0

@@ -32,6 +32,16 @@ class Schema:
     columns: tuple[Column, ...] = ()
     missing: str = "refuse"
 
+    def feature_names(self) -> list[str]:
+        """By the user's own columns, and ``column=value`` for a category; else by their index."""
+        if not self.columns:
+            return [str(index + (self.index_base or 0)) for index in range(self.features)]
+        return [
+            name
+            for column in self.columns
+            for name in [f"{column.name}={word}" for word in column.categories] or [column.name]
+        ]
+
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 

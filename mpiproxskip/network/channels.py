@@ -17,10 +17,12 @@ class Channel(ABC):
 
     exchange: Exchange
     message_bytes: int
+    move: Array  # what ``disagreement`` returns
+    copies: Array  # of this node's x and then its neighbours', if it keeps any
 
     @abstractmethod
-    def relax(self, y: Array, rate: float, gain: float) -> None:
-        """With move = rate · (I − W)x: x −= move and y += gain · move."""
+    def disagreement(self, rate: float) -> Array:
+        """rate · (I − W)x, in a buffer that the next round overwrites."""
 
     def state(self) -> dict[str, Array]:
         """The arrays that a checkpoint saves, and restores in place."""
@@ -29,57 +31,65 @@ class Channel(ABC):
 
 class ExactChannel(Channel):
     def __init__(self, network: Network, x: Array) -> None:
-        inbox = np.zeros((len(network.weights), len(x)), x.dtype)
+        inbox = np.zeros((max(len(network.weights), 1), len(x)), x.dtype)
+        self.move, self.copies = inbox[0], np.zeros((0, len(x)))
         self.exchange = network.exchange(x, inbox)
         self.message_bytes = x.nbytes
         bound = (x, inbox, network.weights)
         self._mix = partial(machine_code(mixing.mix, *bound), *bound)
-        self._relax = partial(machine_code(mixing.relax, *bound, x, 1.0, 1.0), *bound)
+        self._disagree = partial(machine_code(mixing.disagree, *bound, 1.0), *bound)
 
     def mix(self) -> None:
         """x = Wx."""
         self.exchange.run()
         self._mix()
 
-    def relax(self, y: Array, rate: float, gain: float) -> None:
+    def disagreement(self, rate: float) -> Array:
         self.exchange.run()
-        self._relax(y, rate, gain)
+        self._disagree(rate)
+        return self.move
 
 
 class CompressedChannel(Channel):
     """Sends x's difference from a running copy that the neighbours keep too.
 
     The differences vanish at the optimum, and the compression error with them. All nodes must
-    hold the same x when the channel is made.
+    hold the same x when the channel is made. With a seed, numbers are rounded at random and
+    without bias. Without one they go to the nearest level, which errs half as much.
     """
 
-    def __init__(self, network: Network, x: Array, compress: str, seed: int) -> None:
+    def __init__(self, network: Network, x: Array, compress: str, seed: int | None) -> None:
         bits = 32 if compress == "float32" else int(compress.partition(":")[2])
         rows = 1 + len(network.weights)
         self.message_bytes = packing.packed_bytes(len(x), bits)
         messages = np.zeros((rows, self.message_bytes), np.uint8)
         self.exchange = network.exchange(messages[0], messages[1:])
-        self._known = np.tile(x.astype(float), (rows, 1))
+        self.copies = np.tile(x.astype(float), (rows, 1))
         self._draws = np.zeros(1, np.int64)
-        key = stream_key(seed, network.rank, 3)
-        sending = (x, self._known, bits, key, self._draws, messages[0])
+        unbiased = seed is not None
+        key = -1 if seed is None else stream_key(seed, network.rank, 3)
+        sending = (x, self.copies, bits, key, self._draws, messages[0])
         self._pack = partial(machine_code(packing.pack, *sending), *sending)
-        bound = (x, messages, bits, self._known, np.zeros((3, len(x))), network.weights)
-        self._relax = partial(machine_code(packing.relax_packed, *bound, x, 1.0, 1.0), *bound)
+        estimates = np.zeros((3, len(x)))
+        self.move = estimates[2]
+        share = 0.5 if unbiased else 1.0  # of each difference that the running copies take up
+        bound = (messages, bits, self.copies, estimates, network.weights, share)
+        self._disagree = partial(machine_code(packing.disagree, *bound, 1.0), *bound)
 
-    def relax(self, y: Array, rate: float, gain: float) -> None:
+    def disagreement(self, rate: float) -> Array:
         self._pack()
         self.exchange.run()
-        self._relax(y, rate, gain)
+        self._disagree(rate)
+        return self.move
 
     def state(self) -> dict[str, Array]:
-        return {"known": self._known, "draws": self._draws}
+        return {"known": self.copies, "draws": self._draws}
 
 
 class Gossip:
     """Opens the channels of one method, and keeps their counts."""
 
-    def __init__(self, network: Network, compress: str, seed: int) -> None:
+    def __init__(self, network: Network, compress: str, seed: int | None) -> None:
         self._network = network
         self._compress = compress
         self._seed = seed

@@ -25,6 +25,7 @@ class Layout:
     spectrum: Spectrum
     names: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    largest_degree: int = 1
 
     @property
     def messages(self) -> int:
@@ -76,7 +77,10 @@ class Network:
             graph = build_graph(topology, group.size, seed)
             rows.extend(graph.row(node) for node in range(graph.nodes))
             spectrum = spectrum_of(graph)
-            return Layout(topology, graph.nodes, graph.edges, spectrum, graph.names, graph.notes)
+            degree = max(len(neighbours) for neighbours, _ in rows)
+            return Layout(
+                topology, graph.nodes, graph.edges, spectrum, graph.names, graph.notes, degree
+            )
 
         self.layout = group.on_root(survey)
         self.rank = group.rank

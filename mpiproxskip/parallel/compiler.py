@@ -78,7 +78,8 @@ def _cache_folder() -> Path | None:
     # after them all. The host's name keeps machines that share a home apart.
     package = Path(__file__).parents[1]
     version = hashlib.sha256(f"{package} {numba.__version__} {sys.version}".encode())
-    for source in [Path(__file__), *sorted(package.glob("*/kernels/*.py"))]:
+    kernels = [*package.glob("*/kernels/*.py"), *package.glob("algorithms/*.py")]
+    for source in [Path(__file__), *sorted(kernels)]:
         version.update(source.read_bytes())
     homes = (
         os.environ.get("NUMBA_CACHE_DIR"),

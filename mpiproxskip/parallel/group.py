@@ -81,6 +81,14 @@ class Group:
         self._charge_tree(total.nbytes)
         return total
 
+    def fold(self, values: Array, combine: Callable[[Array, Array], Array]) -> Array:
+        """On rank 0 all ranks' values, combined in pairs up a tree; elsewhere its own."""
+        if self.size == 1:
+            return values
+        total = self.comm.reduce(values, combine)
+        self._charge_tree(values.nbytes)
+        return total if self.is_root else values
+
     def sum_before(self, values: Array) -> Array:
         """The sum over the lower ranks."""
         total = np.zeros_like(values)

@@ -1,4 +1,4 @@
-"""A linear problem's local steps, on the compiled path."""
+"""A linear problem's gradient and explicit steps, on the compiled path."""
 
 import math
 from collections.abc import Callable
@@ -11,8 +11,18 @@ from ..arrays import Array
 from ..options import MethodOptions
 from ..parallel.compiler import machine_code
 from ..parallel.kernels.streams import stream_key
-from .kernels.descent import descend
-from .kernels.records import BLOCK_ROWS, DIAGONAL, LOOKED_AHEAD, ROW_GRADIENTS, Sampling, Work
+from .kernels.descent import descend, evaluate
+from .kernels.records import (
+    BLOCK_ROWS,
+    DIAGONAL,
+    LOOKED_AHEAD,
+    ROW_GRADIENTS,
+    Map,
+    Rows,
+    Sampling,
+    Terms,
+    Work,
+)
 from .linear import LinearProblem
 from .steps import LocalSteps
 from .variables import Variables
@@ -43,30 +53,55 @@ def sampling_for(problem: LinearProblem, options: MethodOptions, rank: int, seed
     )
 
 
+def _kernel_arguments(
+    problem: LinearProblem, variables: Variables, sampling: Sampling
+) -> tuple[Rows, Terms, Map, Sampling, Work]:
+    size = len(problem.start)
+    reduces = sampling.anchor_prob > 0
+    rows = problem.kernel_rows(full_passes=reduces or sampling.batch == 0)
+    at_a_time = BLOCK_ROWS
+    if sparse.issparse(problem.data):
+        at_a_time = 4096  # one output's coefficients stay in cache for that many rows
+    elif problem.features > 1000:
+        at_a_time = 16  # the rows stay in cache between scores and gradient
+    work = Work(
+        point=np.zeros(size),
+        gradient=np.zeros(size),
+        scores=np.zeros((problem.outputs + 2, at_a_time)),
+        picks=np.zeros(at_a_time, np.uint32),
+        anchor_gradient=np.zeros(size * reduces),
+        anchor_slopes=np.zeros((problem.outputs, problem.rows if reduces else 0)),
+        counts=np.zeros(4, np.int64),
+    )
+    return rows, problem.terms, variables.for_kernel(), sampling, work
+
+
+class CompiledObjective:
+    """Called at u, returns the value of the node's smooth part and leaves its ``gradient``."""
+
+    def __init__(self, problem: LinearProblem, variables: Variables) -> None:
+        bound = _kernel_arguments(problem, variables, Sampling(0, 0.0, 0.0, 0, 0, 0))
+        self.gradient, self._counts = bound[-1].gradient, bound[-1].counts
+        self._evaluate = partial(machine_code(evaluate, *bound, self.gradient), *bound)
+
+    def __call__(self, u: Array) -> float:
+        return self._evaluate(u)
+
+    @property
+    def row_gradients(self) -> int:
+        return int(self._counts[ROW_GRADIENTS])
+
+
 class CompiledSteps(LocalSteps):
+    """The paper's explicit steps."""
+
     def __init__(
         self, problem: LinearProblem, variables: Variables, sampling: Sampling, step_size: float
     ) -> None:
         self._problem, self._variables, self._step_size = problem, variables, float(step_size)
-        size = len(problem.start)
-        reduces = sampling.anchor_prob > 0
-        rows = problem.kernel_rows(full_passes=reduces or sampling.batch == 0)
-        at_a_time = BLOCK_ROWS
-        if sparse.issparse(problem.data):
-            at_a_time = 4096  # one output's coefficients stay in cache for that many rows
-        elif problem.features > 1000:
-            at_a_time = 16  # the rows stay in cache between scores and gradient
-        self._work = Work(
-            point=np.zeros(size),
-            gradient=np.zeros(size),
-            scores=np.zeros((problem.outputs + 2, at_a_time)),
-            picks=np.zeros(at_a_time, np.uint32),
-            anchor_gradient=np.zeros(size * reduces),
-            anchor_slopes=np.zeros((problem.outputs, problem.rows if reduces else 0)),
-            counts=np.zeros(4, np.int64),
-        )
+        self._fixed = _kernel_arguments(problem, variables, sampling)
+        self._work = self._fixed[-1]
         self.gradient = self._work.gradient
-        self._fixed = (rows, problem.terms, variables.for_kernel(), sampling, self._work)
 
     def bind(self, u: Array, correction: Array) -> Callable[[int], None]:
         bound = (*self._fixed, u, correction, self._step_size)
@@ -77,16 +112,16 @@ class CompiledSteps(LocalSteps):
         self._take(0)
         return self.gradient
 
-    def settle(self, u: Array) -> Array:
+    def point(self, u: Array) -> Array:
         if not self._problem.l1 or self._work.counts[LOOKED_AHEAD]:
-            return u
+            return self._variables.to_point(u)
         threshold = self._step_size * self._problem.l1 * self._problem.unit
         if self._variables.kind == DIAGONAL:
             threshold *= self._variables.scale[: len(threshold)]
         settled = u.copy()
         w = self._problem.coefficients(settled)
         w -= np.clip(w, -threshold, threshold)
-        return settled
+        return self._variables.to_point(settled)
 
     @property
     def row_gradients(self) -> int:

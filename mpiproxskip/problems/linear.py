@@ -1,15 +1,16 @@
 """One node's share of a penalised linear model, in NumPy: for monitoring, not for the steps."""
 
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from .. import limits
-from ..arrays import Array
-from ..data.shard import Shard
+from ..arrays import Array, norm
+from ..data.shard import Schema, Shard
 from ..errors import require
 from ..options import ModelOptions
 from ..parallel.group import Group
@@ -19,7 +20,7 @@ from .losses import Logistic, Loss, Softmax, Squared
 from .steps import Problem
 from .variables import Variables
 
-BYTES_PER_PARAMETER = 8 * 25  # vectors of the method, its channels and the monitoring
+BYTES_PER_PARAMETER = 8 * 30  # vectors of the method, its channels and the monitoring
 BLOCKED_FEATURES = 64  # wider rows vectorise well as they are
 
 
@@ -30,6 +31,8 @@ class LinearProblem(Problem):
     penalties, and makes ``plain_variables`` those of the standardized data. Building one is
     collective; its methods are local.
     """
+
+    rows: int
 
     def __init__(self, group: Group, shard: Shard, options: ModelOptions) -> None:
         self.shard, self.options = shard, options
@@ -48,6 +51,7 @@ class LinearProblem(Problem):
         self.l2 = 1 / shard.total_rows if options.l2 is None else float(options.l2)
         self.l1, self.nonconvex = float(options.l1), float(options.nonconvex)
         self.unit = np.ones(self.features)
+        self.origin, self.target_origin = np.zeros(self.features), 0.0  # see ``recentred``
         self.plain_variables = Variables()
         if options.standardize:
             self._standardize(group)
@@ -92,6 +96,13 @@ class LinearProblem(Problem):
         """The penalties' largest curvature in each coefficient, (features,)."""
         return (self.l2 + 2 * self.nonconvex) * self.unit**2
 
+    @property
+    def l1_limits(self) -> Array:
+        """The L1 penalty is Σ limit · |x|."""
+        limits = np.zeros_like(self.start)
+        self.coefficients(limits)[:] = self.l1 * self.unit
+        return limits
+
     def coefficients(self, x: Array) -> Array:
         """A view, (outputs, features)."""
         return x.reshape(self.outputs, self.width)[:, : self.features]
@@ -111,6 +122,13 @@ class LinearProblem(Problem):
         total *= self.weight
         return total
 
+    def column_squares(self) -> Array:
+        return moments.column_squares(self.data, np.ones(self.rows), np.zeros(self.features))
+
+    def value(self, x: Array) -> float:
+        """Of the loss alone."""
+        return self.weight * self.loss.evaluate(self.scores(x), self.shard.targets)[0]
+
     def evaluate(self, x: Array) -> tuple[float, Array]:
         value, slopes = self.loss.evaluate(self.scores(x), self.shard.targets)
         gradient = self.weighted_rows(slopes)
@@ -122,9 +140,10 @@ class LinearProblem(Problem):
             self.coefficients(gradient)[:] += 2 * self.nonconvex * self.unit * v / (1 + v**2) ** 2
         return float(value), gradient
 
-    def hessian(self, x: Array) -> Callable[[Array], Array]:
-        """Products with the Hessian of the smooth part at x."""
-        second_derivative = self.loss.second_derivative(self.scores(x))
+    def hessian(self, x: Array, scores: Array | None = None) -> Callable[[Array], Array]:
+        """Products with the Hessian of the smooth part at x, or as if its rows had those scores."""
+        scores = self.scores(x) if scores is None else scores
+        second_derivative = self.loss.second_derivative(scores)
         squares = (self.unit * self.coefficients(x)) ** 2
         penalty = self.l2 + self.nonconvex * (2 - 6 * squares) / (1 + squares) ** 3
         penalty *= self.unit**2
@@ -137,9 +156,42 @@ class LinearProblem(Problem):
         return times
 
     def canonical(self, x: Array) -> Array:
-        if self.outputs > 1:  # softmax ignores a shift of all its intercepts
-            self.intercepts(x)[:] -= self.intercepts(x).mean(axis=0)
+        if self.outputs > 1:  # softmax ignores a shift of all classes, unless it is penalised
+            penalised = self.l2 or self.l1 or self.nonconvex
+            free = self.intercepts(x) if penalised else x.reshape(self.outputs, self.width)
+            free -= free.mean(axis=0)
         return x
+
+    def in_data_units(self, x: Array, is_step: bool = False) -> Array:
+        moved = x.copy()
+        self.intercepts(moved)[:] -= (self.coefficients(x) @ self.origin)[:, None]
+        self.intercepts(moved)[:] += 0.0 if is_step else self.target_origin
+        return self.canonical(moved) if self.origin.any() else moved
+
+    def from_data_units(self, x: Array) -> Array:
+        return 2 * x - self.in_data_units(x)
+
+    def relative_size(self, x: Array, step: Array, slack: tuple[float, float] = (0, 0)) -> float:
+        """The larger of ‖step‖/‖x − step‖ over the coefficients alone and with the intercept.
+
+        ``slack`` bounds a further, unknown step in the coefficients and in the intercept.
+        """
+        x, step = self.in_data_units(x), self.in_data_units(step, is_step=True)
+        in_coefficients = norm(self.coefficients(step)) + slack[0]
+        in_intercept = norm(self.intercepts(step)) + slack[1]
+        if self.origin.any():
+            in_intercept += norm(self.origin) * slack[0]
+        in_all = math.hypot(in_coefficients, in_intercept)
+        sizes = (in_coefficients, norm(self.coefficients(x))), (in_all, norm(x))
+        return max(
+            error and (error / (size - error) if size > error else math.inf)
+            for error, size in sizes
+        )
+
+    def column_names(self, columns: Iterable[int]) -> list[str]:
+        known = self.shard.schema or Schema(self.features)
+        names = [*known.feature_names(), "the intercept"]
+        return [names[column] for column in columns]
 
     def stationarity(self, x: Array, gradient: Array) -> Array:
         if not self.l1:

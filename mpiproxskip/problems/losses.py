@@ -12,6 +12,7 @@ from .kernels.records import LOGISTIC, SOFTMAX, SQUARED
 class Loss(ABC):
     code: int  # its number in the kernels
     bound: float  # on the second derivative
+    is_quadratic = False  # then adding a number to the targets only adds it to the intercept
 
     @abstractmethod
     def evaluate(self, scores: Array, targets: Array) -> tuple[float, Array]:
@@ -26,6 +27,19 @@ class Loss(ABC):
         curvature = self.curvature(scores)[:, None]
         return lambda change: curvature * change
 
+    def along(self, scores: Array, change: Array) -> Array:
+        """Each row's second derivative along a change in its scores."""
+        return (change * self.second_derivative(scores)(change)).sum(axis=1)
+
+    @staticmethod
+    def saturated(outputs: int) -> Array:
+        """Scores at which a row has no curvature, unless the loss is quadratic."""
+        return -1e4 * np.arange(1, outputs + 1)
+
+    def margins(self, scores: Array, targets: Array) -> Array | None:
+        """How far each row's own class leads, where the loss falls for ever as they grow."""
+        return None
+
     def intercept_hessian(self, scores: Array) -> Array:
         """The second derivative summed over rows, (outputs, outputs)."""
         return self.curvature(scores).sum().reshape(1, 1)
@@ -33,6 +47,7 @@ class Loss(ABC):
 
 class Squared(Loss):
     code, bound = SQUARED, 1.0
+    is_quadratic = True
 
     def evaluate(self, scores: Array, targets: Array) -> tuple[float, Array]:
         residuals = scores - targets[:, None]
@@ -56,6 +71,9 @@ class Logistic(Loss):
         small = np.exp(-np.abs(scores[:, 0]))
         return small / (1 + small) ** 2
 
+    def margins(self, scores: Array, targets: Array) -> Array:
+        return (2 * targets[:, None] - 1) * scores
+
 
 class Softmax(Loss):
     code, bound = SOFTMAX, 0.5
@@ -66,7 +84,8 @@ class Softmax(Loss):
         slopes = np.exp(shifted)
         totals = slopes.sum(axis=1, keepdims=True)
         slopes /= totals
-        slopes[own] -= 1
+        slopes[own] = 0
+        slopes[own] = -slopes.sum(axis=1)  # p − 1 would lose a small slope to rounding
         return float(np.log(totals).sum() - shifted[own].sum()), slopes
 
     def curvature(self, scores: Array) -> Array:
@@ -75,11 +94,21 @@ class Softmax(Loss):
 
     def second_derivative(self, scores: Array) -> Callable[[Array], Array]:
         chances = self.chances(scores)
-        return lambda change: chances * (change - (chances * change).sum(axis=1, keepdims=True))
+        likeliest = chances.argmax(axis=1)[:, None]
+
+        def times(change: Array) -> Array:
+            # About the likeliest class, or a chance near 1 would drown the others in rounding.
+            change = change - np.take_along_axis(change, likeliest, axis=1)
+            return chances * (change - (chances * change).sum(axis=1, keepdims=True))
+
+        return times
 
     def intercept_hessian(self, scores: Array) -> Array:
         chances = self.chances(scores)
         return np.diag(chances.sum(axis=0)) - chances.T @ chances
+
+    def margins(self, scores: Array, targets: Array) -> Array:
+        return np.take_along_axis(scores, targets.astype(np.intp)[:, None], axis=1) - scores
 
     @staticmethod
     def chances(scores: Array) -> Array:

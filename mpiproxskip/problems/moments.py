@@ -30,8 +30,9 @@ def column_squares(features: Matrix, weights: Array, centre: Array) -> Array:
     stored = np.zeros_like(total)
     for span, slab in slabs(features):
         each = np.repeat(weights[span], np.diff(slab.indptr))
-        np.add.at(total, slab.indices, each * (slab.data - centre[slab.indices]) ** 2)
-        np.add.at(stored, slab.indices, each)
+        columns = slab.indices.astype(np.intp)
+        total += np.bincount(columns, each * (slab.data - centre[columns]) ** 2, len(total))
+        stored += np.bincount(columns, each, len(total))
     absent = weights.sum() - stored
     absent[absent < 1e-12 * stored] = 0  # a full column, but for rounding
     return total + absent * centre**2
@@ -50,19 +51,15 @@ def row_squares(features: Matrix, scale: Array, centre: Array) -> Array:
     return np.maximum(squares, 0)
 
 
-def centred_slabs(features: Matrix, centre: Array) -> Iterator[tuple[slice, Array]]:
-    """Small dense groups of row − centre; only for narrow data."""
-    step = max(64, ENTRIES_AT_A_TIME // features.shape[1])
+def centred_slabs(
+    features: Matrix, centre: Array, width: int, copies: int = 1
+) -> Iterator[tuple[slice, Array]]:
+    """Small dense groups of row − centre, filled up to ``width`` with ones; for narrow data."""
+    step = max(64, ENTRIES_AT_A_TIME // (width * copies), width * copies // 2)
     for start in range(0, features.shape[0], step):
         span = slice(start, start + step)
         slab = features[span]
-        yield span, (slab.toarray() if sparse.issparse(slab) else slab) - centre
-
-
-def gram(features: Matrix, weights: Array, centre: Array) -> Array:
-    """Σ weight · (row − centre)(row − centre)ᵀ."""
-    total = np.zeros((len(centre), len(centre)))
-    for span, slab in centred_slabs(features, centre):
-        slab *= np.sqrt(weights[span, None])
-        total += slab.T @ slab
-    return total
+        rows = np.ones((slab.shape[0], width))
+        values = slab.toarray() if sparse.issparse(slab) else slab
+        np.subtract(values, centre, out=rows[:, : len(centre)])
+        yield span, rows

@@ -23,8 +23,8 @@ class LocalSteps(ABC):
     def state(self) -> dict[str, Array]:
         """The arrays that a checkpoint saves, and restores in place."""
 
-    def settle(self, u: Array) -> Array:
-        """The iterate that u stands for: u after any prox that is still due."""
+    def point(self, u: Array) -> Array:
+        """The iterate x that u stands for, after any prox that is still due."""
         return u
 
     @property
@@ -36,6 +36,7 @@ class Problem(ABC):
     """One node's function f_i of a flat vector x."""
 
     start: Array
+    rows: int | None = None
 
     @abstractmethod
     def evaluate(self, x: Array) -> tuple[float, Array]:
@@ -43,6 +44,10 @@ class Problem(ABC):
 
     def canonical(self, x: Array) -> Array:
         """One point for all that are the same model. May overwrite x."""
+        return x
+
+    def in_data_units(self, x: Array) -> Array:
+        """The point as the user knows it."""
         return x
 
     def stationarity(self, x: Array, gradient: Array) -> Array:

@@ -25,6 +25,7 @@ class Variables:
     scale: Array = field(default_factory=_none)
     shift: Array = field(default_factory=_none)
     factor: Array = field(default_factory=_none)
+    collinear: Array = field(default_factory=_none)  # columns that ``factor`` found to be so
 
     @property
     def kind(self) -> int:
@@ -59,6 +60,14 @@ class Variables:
             gradient = gradient.reshape(-1, len(self.shift) + 1).copy()
             gradient[:, :-1] -= gradient[:, -1:] * self.shift
         return self._times(gradient, self.factor, self.scale)
+
+    def push_forward(self, pulled: Array) -> Array:
+        """Undoes ``pull_back``."""
+        gradient = self._times(pulled, self._inverse, 1 / self.scale)
+        if self.shift.size:
+            outputs = gradient.reshape(-1, len(self.shift) + 1)
+            outputs[:, :-1] += outputs[:, -1:] * self.shift
+        return gradient
 
     def for_kernel(self) -> Map:
         matrix = np.empty((0, 0))

@@ -73,6 +73,8 @@ class Console:
             summary["status"], summary["status"]
         )
         self.entry("result", f"{outcome} after {work}; objective {summary['objective'] or 0:.9g}")
+        if summary["status"] == "converged" and (remark := summary["message"].partition("; ")[2]):
+            self.entry("", remark)
         for name, score in summary.get("scores", {}).items():
             self.entry(name, in_words(score))
         parts = ", ".join(f"{account} {in_bytes(count)}" for account, count in sent.items())
@@ -94,21 +96,28 @@ class Console:
 
     def _log_lines(self) -> Callable[[Progress], None]:
         began = due = time.monotonic()
+        shown = 0  # the iteration of the last objective
 
         def report(progress: Progress) -> None:
-            nonlocal due
+            nonlocal due, shown
             now = time.monotonic()
             if now >= due and progress.rounds:
                 due = now + min(60, max(2, (now - began) / 4))
-                self.entry("running", f"{_status(progress)}, objective {progress.objective:.6g}")
+                line, seen = _status(progress), progress.latest
+                if seen and seen.iteration > shown:
+                    line += f"; objective {seen.objective:.6g} in round {seen.rounds:,}"
+                    shown = seen.iteration
+                self.entry("running", line)
 
         return report
 
 
 def _chosen(parameters: dict[str, Any]) -> str:
     steps, chi = parameters["local_steps"], parameters["chi"]
-    parts = [f"step size {parameters['step_size']:.3g}"]
-    parts.append(counted(steps, "local step") if steps else f"p {parameters['comm_prob']:.3g}")
+    parts = ["accelerated"] * (parameters["accelerate"] != "none")
+    if parameters["step_size"]:
+        parts.append(f"step size {parameters['step_size']:.3g}")
+        parts.append(counted(steps, "local step") if steps else f"p {parameters['comm_prob']:.3g}")
     parts += [f"chi {chi:.3g}"] if chi else []
     if parameters["precondition"] != "none":
         parts.append(f"{parameters['precondition']} preconditioning")
@@ -120,9 +129,8 @@ def _chosen(parameters: dict[str, Any]) -> str:
 
 
 def _status(progress: Progress) -> str:
-    error = f", error about {progress.error:.0e}" if progress.error < 1 else ""
     sent = in_bytes(progress.gossip_bytes)
-    return f"iteration {progress.iteration:,}, round {progress.rounds:,}, {sent}{error}"
+    return f"iteration {progress.iteration:,}, round {progress.rounds:,}, {sent}"
 
 
 @contextmanager

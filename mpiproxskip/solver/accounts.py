@@ -3,14 +3,21 @@
 import socket
 from typing import Any
 
-from ..parallel.group import Group
-from .node import Counts
+from ..problems.steps import Problem
+from .nodes.base import Node
 
 
 def settle_accounts(
-    group: Group, counts: Counts, monitor_seconds: float, own: dict[str, Any]
+    node: Node, problem: Problem, monitor_seconds: float
 ) -> tuple[dict[str, int], dict[str, float], list[dict[str, Any]]]:
     """Bytes by account, the slowest rank's seconds, and on rank 0 each rank's own. Collective."""
+    group, counts = node.group, node.counts
+    own = {
+        "neighbours": node.network.neighbours,
+        "gossip_bytes": counts.rounds * node.network.messages * node.message_bytes,
+        "row_gradients": counts.row_gradients,
+        "rows": problem.rows,
+    }
     seconds = {
         "solve": counts.solve_seconds,
         "compute": counts.solve_seconds - counts.communicate_seconds,
@@ -28,5 +35,5 @@ def settle_accounts(
     slowest = group.agree(*max((times for *_, times in rows), default=seconds.values()))
     sent = dict(group.sent)
     sent["monitor"] += 0 if group.is_root else 2 * 8 * len(sent)  # the sum below counts too
-    totals = group.sum(list(sent.values())).tolist()
-    return dict(zip(sent, totals, strict=True)), dict(zip(seconds, slowest, strict=True)), ranks
+    totals = dict(zip(sent, group.sum(list(sent.values())).tolist(), strict=True))
+    return {"gossip": node.gossip_bytes, **totals}, dict(zip(seconds, slowest, strict=True)), ranks

@@ -11,7 +11,7 @@ from ..options import flag
 from ..parallel.group import Group
 from .state import State
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FOLDER = "checkpoint"
 MANIFEST = "manifest.json"
 

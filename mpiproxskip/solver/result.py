@@ -1,11 +1,16 @@
 """What a run returns."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from ..arrays import Array
 
-Status = Literal["converged", "max_iterations", "interrupted", "diverged"]
+Status = Literal["converged", "max_iterations", "stalled", "interrupted", "diverged"]
+
+
+class Ending(NamedTuple):
+    status: Status
+    cause: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -21,9 +21,10 @@ from ..parallel.signals import StopRequest
 from ..report.console import Console
 from ..report.folder import SUMMARY, SavedRun, write_run
 from ..report.tables import counted, without_nan
+from ..solver.assembly import build_solver
 from ..solver.checkpoint import Identity, check_same_run
 from ..solver.interrupts import Supervisor
-from ..solver.loop import Run, Watch
+from ..solver.loop import Onlookers, Solver
 from ..solver.result import Result
 from .dataset import Dataset
 from .settings import Settings
@@ -41,7 +42,9 @@ VARIED = (
     "variance_reduction",
     "precondition",
     "compress",
+    "accelerate",
 )
+GOSSIP_ONLY = set(VARIED) - {"algorithm", "precondition"}
 ITERATIONS = 20_000
 RESOLUTION = 0.02  # of the iteration at which the target is met
 
@@ -89,20 +92,21 @@ def cases_of(
         axes = {name: dict.fromkeys(common[name]) for name in VARIED if name in common}
         for combination in itertools.product(*axes.values()):
             chosen = dict(zip(axes, combination, strict=True))
+            if chosen["algorithm"] == "lbfgs":  # one case, whatever the others' steps and graphs
+                chosen = {n: v for n, v in chosen.items() if n not in GOSSIP_ONLY}
             details = [
                 f"{name.replace('_', '-')}={value}" if name != "algorithm" else value
                 for name, value in chosen.items()
                 if len(axes[name]) > 1 or (name == "algorithm" and "name" not in own)
             ]
             name = " ".join([own["name"], *details] if "name" in own else details)
-            settings = Settings.from_options(common | chosen)
-            compressible = (
-                method_named(settings.method.algorithm).relaxed and settings.topology != "allreduce"
-            )
-            if settings.method.compress != "none" and not compressible:
+            case = Case(name, Settings.from_options(common | dict.fromkeys(axes) | chosen))
+            method = method_named(case.settings.method.algorithm)
+            compressible = method and method.relaxed and case.settings.topology != "allreduce"
+            if case.settings.method.compress != "none" and not compressible:
                 skipped.append(name)
-            else:
-                cases.append(Case(name, settings))
+            elif method or case not in cases:
+                cases.append(case)
     require(cases, "--compress works only with proxskip or led, on a graph. Choose those.")
     require(
         len({case.slug.casefold() for case in cases}) == len(cases),
@@ -137,7 +141,8 @@ class Comparison:
                 networks[topology] = network, group.sent["setup"]
             for case in cases:
                 self._network, self._network_bytes = networks[case.settings.topology]
-                settings = self._tuned(case) if self._options.tune else case.settings
+                tunes = self._options.tune and case.settings.method.algorithm != "lbfgs"
+                settings = self._tuned(case) if tunes else case.settings
                 for seed in range(settings.method.seed, settings.method.seed + self._options.seeds):
                     folders.append(self._folder / case.slug / f"seed-{seed}")
                     self._run_once(case.name, _with(settings, seed=seed), folders[-1])
@@ -151,19 +156,21 @@ class Comparison:
         }
         return identity
 
-    def _solve(self, settings: Settings) -> tuple[Run, Result, dict[str, float] | None]:
+    def _solve(self, settings: Settings) -> tuple[Solver, Result, dict[str, float] | None]:
         """The run, its result, and its cost up to the target if it got there."""
         group = self._dataset.group.fork()
         group.sent = self._loading | {"setup": self._loading["setup"] + self._network_bytes}
-        run = Run(group, self._network, self._dataset.problem, settings.method, settings.stop)
-        watch = Watch(self._dataset.optimum, RESOLUTION, Supervisor(group, self._request))
-        result = run.solve(watch)
+        solver = build_solver(
+            group, self._network, self._dataset.problem, settings.method, settings.stop
+        )
+        onlookers = Onlookers(self._dataset.optimum, RESOLUTION, Supervisor(group, self._request))
+        result = solver.solve(onlookers)
         if result.status == "interrupted":
             raise Interrupted
-        trace, overhead = result.trace, run.trace.overhead(group)
+        trace, overhead = result.trace, solver.trace.overhead()
         within = np.flatnonzero(trace["relative_error"] <= self._options.target)
         if not within.size or result.status == "diverged":
-            return run, result, None
+            return solver, result, None
         row = within[0]
         cost = {
             "iterations": trace["iteration"][row].item(),
@@ -172,7 +179,7 @@ class Comparison:
             "total_bytes": (trace["bytes_sent"] + overhead)[row].item(),
             "seconds": trace["seconds"][row].item(),
         }
-        return run, result, cost
+        return solver, result, cost
 
     def _run_once(self, name: str, settings: Settings, folder: Path) -> None:
         dataset, identity = self._dataset, self._identity(settings)
@@ -188,11 +195,13 @@ class Comparison:
             self._console.entry("kept", label)
             return
         began = time.monotonic()
-        run, result, cost = self._solve(settings)
+        solver, result, cost = self._solve(settings)
         least = float(np.nanmin(result.trace["relative_error"]))
         target = {"accuracy": self._options.target, "cost": cost, "least_error": least}
         seconds = time.monotonic() - began
-        summary = dataset.summary(run, result, seconds, case=name, target=target, identity=identity)
+        summary = dataset.summary(
+            solver, result, seconds, case=name, target=target, identity=identity
+        )
         dataset.group.on_root(
             lambda: write_run(folder, summary, result.trace, dataset.model(result))
         )

@@ -16,8 +16,8 @@ from ..problems.linear import LinearProblem
 from ..report.folder import summary_of
 from ..report.model import Model
 from ..solver.checkpoint import Identity
-from ..solver.loop import Run
-from ..solver.newton import reference_optimum
+from ..solver.loop import Solver
+from ..solver.reference import reference_optimum
 from ..solver.result import Result
 from .settings import Settings
 
@@ -82,10 +82,10 @@ class Dataset:
         }
 
     def summary(
-        self, run: Run, result: Result, total_seconds: float, **more: Any
+        self, solver: Solver, result: Result, total_seconds: float, **more: Any
     ) -> dict[str, Any]:
         """Local."""
-        outside = {"total": total_seconds, "load": self.load_seconds, "setup": run.setup_seconds}
+        outside = {"total": total_seconds, "load": self.load_seconds, "setup": solver.setup_seconds}
         measured = {"reference": self._reference_cost} if self._reference_cost else {}
         seconds = outside | result.seconds
         return summary_of(result, seconds=seconds, data=self.describe(), **measured, **more)

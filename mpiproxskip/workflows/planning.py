@@ -16,7 +16,7 @@ from ..network.spectrum import EXACT_AVERAGING, spectrum_of
 from ..network.topologies import build_graph
 from ..options import Options, check_count, check_number
 from ..parallel.group import Group
-from ..problems.curvature import smoothness
+from ..problems.smoothness import smoothness
 from .dataset import Dataset
 from .settings import Settings
 

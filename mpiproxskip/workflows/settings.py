@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..algorithms import method_named
+from ..algorithms import method_named, topology_for
 from ..data.named import default_loss
 from ..options import DataOptions, MethodOptions, ModelOptions, ReadOptions, StopOptions
 
@@ -30,7 +30,8 @@ class Settings:
             "intercept": not values.get("no_intercept"),
         }
         model, stop = ModelOptions.pick({**values, **implied}), StopOptions.pick(values)
-        topology, reference = values.get("topology") or "ring", bool(values.get("reference"))
+        topology = topology_for(method.algorithm, values.get("topology") or "ring")
+        reference = bool(values.get("reference"))
         return cls(data, ReadOptions.pick(values), model, method, stop, topology, reference)
 
     def to_json(self) -> dict[str, Any]:

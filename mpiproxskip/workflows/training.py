@@ -16,9 +16,11 @@ from ..parallel.group import Group
 from ..parallel.signals import StopRequest
 from ..report import folder as run_folder
 from ..report.console import Console
+from ..solver.assembly import build_solver
 from ..solver.checkpoint import Checkpoints, Identity, check_same_run
 from ..solver.interrupts import Supervisor
-from ..solver.loop import Run, Watch
+from ..solver.loop import Onlookers, Solver
+from ..solver.migration import resume
 from ..solver.result import Result
 from ..solver.state import State
 from .dataset import Dataset
@@ -89,13 +91,13 @@ class Training:
             if self._output.resume and state is None and (finished := self._finished(identity)):
                 self._console.say(f"the run in {self.folder} has already finished")
                 return finished
-            run = Run(group, network, dataset.problem, settings.method, settings.stop)
+            solver = build_solver(group, network, dataset.problem, settings.method, settings.stop)
             if state is not None:
-                self._resume(run, state)
-            self._check_space(run)
-            self._console.introduce(dataset.describe(), network.layout, run.tuner.describe())
-            result = self._solve(dataset, run, checkpoints)
-        return self._save(dataset, run, result, checkpoints, identity, test)
+                self._resume(solver, state)
+            self._check_space(solver)
+            self._console.introduce(dataset.describe(), network.layout, solver.tuner.describe())
+            result = self._solve(dataset, solver, checkpoints)
+        return self._save(dataset, solver, result, checkpoints, identity, test)
 
     def _read_test_data(self, dataset: Dataset) -> tuple[Matrix, Array] | None:
         """Before the run, so that a bad file costs no work."""
@@ -120,37 +122,38 @@ class Training:
             summary = run_folder.SavedRun.open(self.folder).summary
             check_same_run(self.folder, summary["identity"], identity)
             # Any other has lost its checkpoint. Starting again gives the same bits.
-            return summary if summary["status"] in ("converged", "diverged") else None
+            return summary if summary["status"] in ("converged", "stalled", "diverged") else None
 
         return self._group.on_root(look)
 
-    def _resume(self, run: Run, state: State) -> None:
-        run.restore(state)
+    def _resume(self, solver: Solver, state: State) -> None:
+        resume(solver, state)
         self._earlier_seconds = float(state["total_seconds"])
-        done = run.node.counts.iterations
+        done = solver.node.counts.iterations
         require(
-            done <= run.limit,
+            done <= solver.limit,
             f"the run in {self.folder} has already made {done:,} iterations. Raise --iterations.",
         )
         self._console.say(f"resuming at iteration {done:,}")
 
-    def _check_space(self, run: Run) -> None:
+    def _check_space(self, solver: Solver) -> None:
         # A checkpoint holds the method's arrays, the last observation and the change of variables.
         own = (
-            sum(array.nbytes for array in run.node.state().values()) + 4 * run.problem.start.nbytes
+            sum(array.nbytes for array in solver.node.state().values())
+            + 4 * solver.problem.start.nbytes
         )
-        own += sum(array.nbytes for array in run.tuner.state().values()) + 2**14
+        own += sum(array.nbytes for array in solver.tuner.state().values()) + 2**14
         copies = (
             2 if self._output.checkpoint_every else 1
         )  # the old one stays until the new is whole
-        needed = copies * int(self._group.sum(own)) + run.problem.start.nbytes
+        needed = copies * int(self._group.sum(own)) + solver.problem.start.nbytes
         with self._group.together():
             run_folder.check_writable(self.folder, needed)
 
     def _checkpoint(self, checkpoints: Checkpoints, state: State) -> None:
         checkpoints.save(state | {"total_seconds": np.asarray(self._seconds)})
 
-    def _solve(self, dataset: Dataset, run: Run, checkpoints: Checkpoints) -> Result:
+    def _solve(self, dataset: Dataset, solver: Solver, checkpoints: Checkpoints) -> Result:
         supervisor = Supervisor(
             self._group,
             self._request,
@@ -158,13 +161,13 @@ class Training:
             self._output.checkpoint_every,
         )
         reference = dataset.optimum if self._settings.reference else None
-        with self._console.progress(run.limit, self._settings.stop.tol) as report:
-            return run.solve(Watch(reference, supervisor=supervisor, report=report))
+        with self._console.progress(solver.limit, self._settings.stop.tol) as report:
+            return solver.solve(Onlookers(reference, supervisor=supervisor, report=report))
 
     def _save(
         self,
         dataset: Dataset,
-        run: Run,
+        solver: Solver,
         result: Result,
         checkpoints: Checkpoints,
         identity: Identity,
@@ -172,7 +175,7 @@ class Training:
     ) -> dict[str, Any]:
         group, model, scores = self._group.fork(), dataset.model(result), {}
         if result.status == "interrupted":  # first, since time may be short
-            self._checkpoint(checkpoints, run.last_state)
+            self._checkpoint(checkpoints, solver.last_state)
         for name, rows in {
             "train": (dataset.shard.features, dataset.shard.targets),
             "test": test,
@@ -181,11 +184,11 @@ class Training:
                 scores[name] = model.score(
                     group.sum(model.score_sums(model.scores(rows[0]), rows[1]))
                 )
-        summary = dataset.summary(run, result, self._seconds, scores=scores, identity=identity)
+        summary = dataset.summary(solver, result, self._seconds, scores=scores, identity=identity)
         summary["bytes"]["monitor"] += int(group.sum(sum(group.sent.values())))
         group.on_root(lambda: run_folder.write_run(self.folder, summary, result.trace, model))
         if result.status == "max_iterations":  # so that --resume can take it further
-            self._checkpoint(checkpoints, run.last_state)
+            self._checkpoint(checkpoints, solver.last_state)
         elif result.status != "interrupted":
             checkpoints.discard()
         return summary

@@ -18,27 +18,21 @@ def mix(x: Array, inbox: Array, weights: Array) -> None:
 
 
 @kernel
-def relax(x: Array, inbox: Array, weights: Array, y: Array, rate: float, gain: float) -> None:
-    """With move = rate · (I − W)x: x −= move and y += gain · move. Overwrites ``inbox``."""
-    degree = len(weights)
+def disagree(x: Array, inbox: Array, weights: Array, rate: float) -> None:
+    """Leave rate · (I − W)x in the first row of ``inbox``."""
+    degree, move = len(weights), inbox[0]
     if degree == 1:
         first = rate * weights[0]
         for i in range(len(x)):
-            move = first * (x[i] - inbox[0, i])
-            x[i] -= move
-            y[i] += gain * move
+            move[i] = first * (x[i] - move[i])
     elif degree == 2:
-        first, second = rate * weights[0], rate * weights[1]
+        first, second, other = rate * weights[0], rate * weights[1], inbox[1]
         for i in range(len(x)):
-            move = first * (x[i] - inbox[0, i]) + second * (x[i] - inbox[1, i])
-            x[i] -= move
-            y[i] += gain * move
+            move[i] = first * (x[i] - move[i]) + second * (x[i] - other[i])
     elif degree > 2:
         _disagreement(x, inbox, weights)
         for i in range(len(x)):
-            move = rate * inbox[0, i]
-            x[i] -= move
-            y[i] += gain * move
+            move[i] *= rate
 
 
 @kernel

@@ -19,7 +19,10 @@ def packed_bytes(size: int, bits: int) -> int:
 
 @kernel
 def pack(x: Array, known: Array, bits: int, key: int, count: Array, message: Array) -> None:
-    """Compress ``x − known[0]``. ``count[0]`` is the position in the random stream."""
+    """Compress ``x − known[0]``. ``count[0]`` is the position in the random stream.
+
+    With a negative ``key`` it rounds to the nearest level instead of at random.
+    """
     size = len(x)
     if bits == 32:
         numbers = message.view(np.float32)
@@ -39,7 +42,8 @@ def pack(x: Array, known: Array, bits: int, key: int, count: Array, message: Arr
         per_level = levels / np.float64(scales[block]) if scales[block] > 0 else 0.0
         for i in range(start, stop):
             # Rounding up with a probability equal to the remainder is unbiased.
-            level = (x[i] - known[0, i]) * per_level + levels + uniform(key, count[0] + i)
+            lift = 0.5 if key < 0 else uniform(key, count[0] + i)
+            level = (x[i] - known[0, i]) * per_level + levels + lift
             buffer |= (int(min(level, 2 * levels)) if level > 0 else 0) << filled
             filled += bits
             while filled >= 8:
@@ -51,14 +55,14 @@ def pack(x: Array, known: Array, bits: int, key: int, count: Array, message: Arr
 
 
 @kernel
-def absorb(message: Array, bits: int, known: Array, estimate: Array) -> None:
-    """With q the unpacked message: estimate = known + q, then known += q/2."""
+def absorb(message: Array, bits: int, known: Array, estimate: Array, share: float = 0.5) -> None:
+    """With q the unpacked message: estimate = known + q, then known += share · q."""
     size = len(known)
     if bits == 32:
         numbers = message.view(np.float32)
         for i in range(size):
             estimate[i] = known[i] + numbers[i]
-            known[i] += 0.5 * numbers[i]
+            known[i] += share * numbers[i]
         return
     blocks = -(-size // BLOCK)
     scales = message[: 4 * blocks].view(np.float32)
@@ -73,32 +77,30 @@ def absorb(message: Array, bits: int, known: Array, estimate: Array) -> None:
             difference = ((buffer & ((1 << bits) - 1)) - levels) * spacing
             buffer, filled = buffer >> bits, filled - bits
             estimate[i] = known[i] + difference
-            known[i] += 0.5 * difference
+            known[i] += share * difference
 
 
 @kernel
-def relax_packed(
-    x: Array,
+def disagree(
     messages: Array,
     bits: int,
     known: Array,
     estimates: Array,
     weights: Array,
-    y: Array,
+    share: float,
     rate: float,
-    gain: float,
 ) -> None:
-    """As ``mixing.relax``, on estimates. Row 0 of ``messages`` and ``known`` is this node's."""
+    """Leave rate · (I − W) times the estimates in ``estimates[2]``.
+
+    Row 0 of ``messages`` and ``known`` is this node's.
+    """
     own, theirs, total = estimates[0], estimates[1], estimates[2]
-    for i in range(len(x)):
+    for i in range(len(total)):
         total[i] = 0.0
     for row in range(len(known)):
         # One call site, so that every node unpacks a message to the same bits.
-        absorb(messages[row], bits, known[row], estimates[min(row, 1)])
+        absorb(messages[row], bits, known[row], estimates[min(row, 1)], share)
         if row > 0:
             weight = rate * weights[row - 1]
-            for i in range(len(x)):
+            for i in range(len(total)):
                 total[i] += weight * (own[i] - theirs[i])
-    for i in range(len(x)):
-        x[i] -= total[i]
-        y[i] += gain * total[i]

@@ -1,12 +1,12 @@
-"""The steps between two rounds: u −= αg(u) + correction, in one call."""
+"""A node's gradient, and the steps u −= αg(u) + correction between two rounds in one call."""
 
 import math
 
 from ...arrays import Array
-from ...parallel.compiler import kernel
+from ...parallel.compiler import kernel, summing_kernel
 from ...parallel.kernels.streams import normal, uniform
 from . import products
-from .links import to_slopes
+from .links import to_slopes, total_loss
 from .records import (
     ANCHORED,
     DIAGONAL,
@@ -38,21 +38,14 @@ def descend(
 
     The L1 prox of each step is applied at the start of the next, so a round can come between.
     """
-    point, gradient, size = work.point, work.gradient, len(u)
+    gradient, size = work.gradient, len(u)
     width = size // (len(work.scores) - 2)
-    mapped = len(variables.matrix) if variables.kind == FULL else width
     for _ in range(max(steps, 1)):
         if not work.counts[LOOKED_AHEAD]:
             if terms.l1 > 0:
                 for at in range(0, size, width):
                     _shrink(terms, variables, step_size, u[at:])
-            for at in range(0, size, mapped):
-                _to_point(variables, u[at : at + mapped], point[at:])
-            _loss_gradient(rows, terms, sampling, work, width)
-            for at in range(0, size, width):
-                _add_penalties(terms, point[at:], gradient[at:])
-            for at in range(0, size, mapped):
-                _pull_back(variables, gradient[at : at + mapped], point)
+            _gradient(rows, terms, variables, sampling, work, u, False)
             if sampling.noise > 0:
                 first = work.counts[DRAWS] * size
                 for i in range(size):
@@ -65,7 +58,36 @@ def descend(
 
 
 @kernel
-def _loss_gradient(rows: Rows, terms: Terms, sampling: Sampling, work: Work, width: int) -> None:
+def evaluate(
+    rows: Rows, terms: Terms, variables: Map, sampling: Sampling, work: Work, u: Array
+) -> float:
+    """The smooth part's value at u. Its gradient is left in ``work``."""
+    return _gradient(rows, terms, variables, sampling, work, u, True)
+
+
+@kernel
+def _gradient(
+    rows: Rows, terms: Terms, variables: Map, sampling: Sampling, work: Work, u: Array, valued: bool
+) -> float:
+    point, gradient, size = work.point, work.gradient, len(u)
+    width = size // (len(work.scores) - 2)
+    mapped = len(variables.matrix) if variables.kind == FULL else width
+    for at in range(0, size, mapped):
+        _to_point(variables, u[at : at + mapped], point[at:])
+    value = _loss_gradient(rows, terms, sampling, work, width, valued)
+    for at in range(0, size, width):
+        _add_penalties(terms, point[at:], gradient[at:])
+        if valued:
+            value += _penalties(terms, point[at:])
+    for at in range(0, size, mapped):
+        _pull_back(variables, gradient[at : at + mapped], point)
+    return value
+
+
+@kernel
+def _loss_gradient(
+    rows: Rows, terms: Terms, sampling: Sampling, work: Work, width: int, valued: bool
+) -> float:
     """The loss's gradient at ``work.point``: on all rows, a batch, or a batch less its anchor."""
     outputs, has_intercept = len(work.scores) - 2, width > rows.features
     size, draw, gradient = len(rows.targets), work.counts[DRAWS], work.gradient
@@ -78,7 +100,7 @@ def _loss_gradient(rows: Rows, terms: Terms, sampling: Sampling, work: Work, wid
     wanted = size if whole else sampling.batch
     for i in range(len(gradient)):
         gradient[i] = 0.0
-    start, block = 0, 0
+    start, block, value = 0, 0, 0.0
     while start < wanted:
         count = min(len(work.picks), wanted - start)
         if whole:
@@ -92,6 +114,8 @@ def _loss_gradient(rows: Rows, terms: Terms, sampling: Sampling, work: Work, wid
                 products.block_scores(rows.blocks[block], w, bias, work.scores[c])
             else:
                 products.row_scores(rows, work.picks, count, w, bias, work.scores[c])
+        if valued:
+            value += total_loss(terms.loss, work.scores, count)
         to_slopes(terms.loss, work.scores, count)
         if reduces:
             _compare_with_anchor(work, count, moves_anchor)
@@ -115,6 +139,7 @@ def _loss_gradient(rows: Rows, terms: Terms, sampling: Sampling, work: Work, wid
             gradient[i] += work.anchor_gradient[i]
     work.counts[ANCHORED] = 1
     work.counts[ROW_GRADIENTS] += wanted
+    return weight * value
 
 
 @kernel
@@ -143,6 +168,17 @@ def _compare_with_anchor(work: Work, count: int, moves_anchor: bool) -> None:
                 work.anchor_slopes[c, work.picks[r]] = work.scores[c, r]
             else:
                 work.scores[c, r] -= work.anchor_slopes[c, work.picks[r]]
+
+
+@summing_kernel
+def _penalties(terms: Terms, w: Array) -> float:
+    squares = bounded = 0.0
+    for j in range(len(terms.unit)):
+        squares += (terms.unit[j] * w[j]) ** 2
+    if terms.nonconvex > 0:
+        for j in range(len(terms.unit)):
+            bounded += 1 - 1 / (1 + (terms.unit[j] * w[j]) ** 2)
+    return terms.l2 / 2 * squares + terms.nonconvex * bounded
 
 
 @kernel

@@ -1,5 +1,6 @@
-"""From scores to the loss's slope, across rows so that it vectorises."""
+"""From scores to the loss and its slope, across rows so that it vectorises."""
 
+import math
 from typing import Any
 
 from llvmlite import ir
@@ -73,3 +74,33 @@ def to_slopes(loss: int, scores: Array, count: int) -> None:
         for c in range(outputs):
             for r in range(count):
                 scores[c, r] = scores[c, r] * scratch[r] - (labels[r] == c)
+
+
+@kernel
+def total_loss(loss: int, scores: Array, count: int) -> float:
+    """Over the first ``count`` rows."""
+    outputs = len(scores) - 2
+    first, labels, scratch = scores[0], scores[outputs], scores[outputs + 1]
+    total, product = 0.0, 1.0
+    if loss == SQUARED:
+        for r in range(count):
+            total += (first[r] - labels[r]) ** 2 / 2
+        return total
+    if loss == LOGISTIC:
+        for r in range(count):
+            scratch[r] = 1.0 + exp(-abs(first[r]))
+        for r in range(count):
+            total += max((1.0 - 2.0 * labels[r]) * first[r], 0.0)
+    else:
+        for r in range(count):
+            top, scratch[r] = first[r], 0.0
+            for c in range(1, outputs):
+                top = max(top, scores[c, r])
+            for c in range(outputs):
+                scratch[r] += exp(scores[c, r] - top)
+            total += top - scores[int(labels[r]), r]
+    for r in range(count):  # one logarithm serves many rows
+        product *= scratch[r]
+        if product > 1e200:
+            total, product = total + math.log(product), 1.0
+    return total + math.log(product)

@@ -1,0 +1,69 @@
+"""Moving data that lies far from zero, such as dates, to where rounding does not drown it."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array, Matrix
+from ..parallel.group import Group
+from .linear import LinearProblem
+
+FAR = 50  # a column's least size over its range
+
+
+def recentred(group: Group, problem: LinearProblem) -> LinearProblem:
+    """The same problem on a shifted copy of the data, if any of it needs that. Collective.
+
+    Only the intercepts differ, and ``in_data_units`` restores them. The subtraction is exact,
+    so a constant column becomes zero.
+    """
+    if not problem.options.intercept:
+        return problem
+    targets = problem.shard.targets
+    ranges = _ranges(problem.data), _ranges(targets[:, None] * problem.loss.is_quadratic)
+    low, high = np.hstack(ranges)
+    suspects = np.flatnonzero(_is_far(low, high))
+    suspects = np.array(group.broadcast(suspects.tolist()), int)
+    if not len(suspects):
+        return problem
+    most, least = group.max([high[suspects], -low[suspects]])
+    origin = np.zeros(problem.features + 1)
+    origin[suspects] = np.where(_is_far(-least, most), most, 0)
+    if not origin.any():
+        return problem
+    moved = copy.copy(problem)
+    vars(moved).pop("_blocks", None)
+    moved.origin, moved.target_origin = origin[:-1], float(origin[-1])
+    moved.data = _minus(problem.data, moved.origin)
+    moved.shard = replace(problem.shard, features=moved.data, targets=targets - origin[-1])
+    if (plain := problem.plain_variables).shift.size:
+        moved.plain_variables = replace(plain, shift=plain.shift - moved.origin)
+    return moved
+
+
+def _is_far(low: Array, high: Array) -> Array:
+    return np.minimum(np.abs(low), np.abs(high)) > FAR * (high - low)
+
+
+def _ranges(data: Matrix) -> Array:
+    """Each column's least and greatest value; zeros for a sparse one that is not full."""
+    if not data.shape[0]:
+        return np.repeat([[np.inf], [-np.inf]], data.shape[1], axis=1)
+    if not sparse.issparse(data):
+        return np.array([data.min(axis=0), data.max(axis=0)])
+    ranges = np.zeros((2, data.shape[1]))
+    full = np.flatnonzero(np.bincount(data.indices, minlength=data.shape[1]) == data.shape[0])
+    if len(full):
+        ranges[:, full] = _ranges(data[:, full].toarray())
+    return ranges
+
+
+def _minus(data: Matrix, origin: Array) -> Matrix:
+    if not origin.any():
+        return data
+    if not sparse.issparse(data):
+        return data - origin
+    values = data.data - origin[data.indices]  # the columns that move are full
+    return sparse.csr_array((values, data.indices, data.indptr), shape=data.shape)

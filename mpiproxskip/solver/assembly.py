@@ -1,0 +1,75 @@
+"""Choosing a solver's parts for a problem and a method."""
+
+from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
+
+from ..algorithms import method_named
+from ..algorithms.proxskip import ProxSkip
+from ..errors import require
+from ..network.network import Network
+from ..options import MethodOptions, StopOptions
+from ..parallel.group import Group
+from ..problems.centring import recentred
+from ..problems.function import FunctionProblem
+from ..problems.linear import LinearProblem
+from .checks.base import Checks
+from .checks.by_scalars import ScalarChecks
+from .checks.by_vectors import VectorChecks
+from .loop import Solver
+from .nodes.all_reduce import AllReduceNode
+from .nodes.gossip import GossipNode
+from .nodes.implicit import ImplicitNode
+from .nodes.tracking import ExtrapolatingNode
+from .stopping.advice import iteration_limit
+from .stopping.criteria import criterion_for
+from .trace import Trace
+from .tuning.base import FunctionTuner, StepTuner
+from .tuning.explicit import ExplicitTuner
+from .tuning.implicit import ImplicitTuner
+from .tuning.lbfgs import LBFGSTuner
+
+
+def build_solver(
+    group: Group,
+    network: Network,
+    problem: LinearProblem | FunctionProblem,
+    options: MethodOptions,
+    stop: StopOptions,
+) -> Solver:
+    """Collective."""
+    began = perf_counter()
+    options = replace(options, seed=group.broadcast(int(options.seed)))
+    # A given step size and added noise are stated in the problem's own variables.
+    plain = options.step_size or options.noise_variance or options.precondition == "none"
+    with np.errstate(all="ignore"):
+        if isinstance(problem, LinearProblem) and not plain:
+            problem = recentred(group, problem)
+        tuner = _tuner(group, network, problem, options)
+    node, limit = tuner.node, iteration_limit(stop, tuner)
+    parts = criterion_for(group, problem, stop.tol), Trace(group, problem, node, stop.record_every)
+    checks: Checks
+    if isinstance(tuner, StepTuner):
+        checks = VectorChecks(node, tuner, *parts, limit)
+    else:
+        checks = ScalarChecks(tuner.node, tuner, *parts, limit)
+    return Solver(problem, checks, limit, setup_seconds=perf_counter() - began)
+
+
+def _tuner(
+    group: Group, network: Network, problem: LinearProblem | FunctionProblem, options: MethodOptions
+) -> StepTuner | ImplicitTuner | LBFGSTuner:
+    """With its node, started."""
+    method = method_named(options.algorithm)
+    if isinstance(problem, FunctionProblem):
+        require(method, "minimize runs the gossip methods. lbfgs is for run and the estimators.")
+        assert method
+        return FunctionTuner(GossipNode(group, network, problem, method, options), options, problem)
+    if method is None:
+        return LBFGSTuner(AllReduceNode(group, network, problem), options)
+    if options.accelerated and issubclass(method, ProxSkip):
+        return ImplicitTuner(ImplicitNode(group, network, problem, method, options), options)
+    extrapolates = options.accelerated and method.exact and problem.modulus >= 0
+    kind = ExtrapolatingNode if extrapolates and not method.random_rounds else GossipNode
+    return ExplicitTuner(kind(group, network, problem, method, options), options, problem)

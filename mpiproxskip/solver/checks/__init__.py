@@ -1,0 +1,1 @@
+"""The points at which a run takes stock: it may end there, or revise its parameters."""

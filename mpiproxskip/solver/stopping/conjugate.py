@@ -1,0 +1,54 @@
+"""Conjugate gradients across the ranks."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array
+from ...parallel.group import Group
+from ...problems.variables import Variables
+
+FLAT = 1e-15  # curvature, relative to the largest met
+
+
+class Approximation(NamedTuple):
+    step: Array
+    remainder: Array  # target − H · step, also in the directions that are held fixed
+    left: float  # its norm in u, in the others
+    flat: Array | None = None  # in the last: a direction without curvature that ended the solve
+
+
+def solve(
+    group: Group,
+    hessian: Callable[[Array], Array],
+    target: Array,
+    variables: Variables,
+    restrict: Callable[[Array], Array],
+    damping: float = 0,
+) -> Iterator[Approximation]:
+    """Ever better solutions of H · step = target, from zero. Each costs an all-reduce.
+
+    H is the mean of the ranks' ``hessian``, within the directions that ``restrict`` leaves.
+    """
+    step, remainder = np.zeros_like(target), target
+    direction, dual = np.zeros_like(step), np.zeros_like(step)  # dual = (PPᵀ)⁻¹ direction
+    previous, steepest = np.inf, 0.0
+    for _ in range(50 + min(20 * len(step), 5000)):
+        free = restrict(remainder)
+        pulled = variables.pull_back(free)
+        (size,) = group.agree(pulled @ pulled)
+        yield Approximation(step, remainder, size**0.5)
+        if not size > 0:
+            return
+        direction = restrict(variables.to_point(pulled)) + size / previous * direction
+        dual = free + size / previous * dual
+        product = group.sum(hessian(direction)) / group.size + damping * dual
+        curvature, length = group.agree(direction @ product, direction @ dual)
+        if not (length > 0 and curvature > FLAT * steepest * length):
+            yield Approximation(step, remainder, size**0.5, direction)
+            return
+        steepest = max(steepest, curvature / length)
+        step = step + size / curvature * direction
+        remainder = remainder - size / curvature * product
+        previous = size

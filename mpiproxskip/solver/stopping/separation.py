@@ -1,0 +1,47 @@
+"""Classes that a plane separates, which leave an unpenalised model without an optimum."""
+
+import numpy as np
+
+from ...arrays import Array
+from ...parallel.group import Group
+from ...problems.linear import LinearProblem
+from ...problems.preconditioning import change_of_variables
+from . import conjugate
+from .distance import WIDEST_FULL
+
+CERTAIN = 16.0  # a margin whose chance of error is 1e-7
+
+
+def separating_direction(
+    group: Group, problem: LinearProblem, x: Array, proven: bool
+) -> Array | None:
+    """A direction in which some rows' margins grow for ever, if x shows one. Collective.
+
+    If not x itself, it is the part of x that only rows which are already certain can see. Unless
+    it must be ``proven``, it may also lower some of those rows' margins.
+    """
+    targets = problem.shard.targets
+    margins = problem.loss.margins(problem.scores(x), targets)
+    if margins is None or problem.l2 or problem.l1:
+        return None
+    wrong = (margins <= 0).sum() - (problem.outputs > 1) * problem.rows  # but for a row's own class
+    wrong, certain = group.sum([wrong, (margins > CERTAIN).sum()])
+    if not wrong:
+        return x
+    if not certain:
+        return None
+    scores = np.where(margins > CERTAIN, -1e4, 0.0)
+    kind = "full" if problem.width <= WIDEST_FULL else "diagonal"
+    variables = change_of_variables(group, problem, kind, problem.loss.curvature(scores))
+    hessian, first = problem.hessian(x, scores), None
+    target = group.sum(hessian(x)) / group.size
+    for found in conjugate.solve(group, hessian, target, variables, problem.canonical):
+        first = first or found.left
+        if found.left <= 1e-10 * first:
+            break
+    gains = problem.loss.margins(problem.scores(x - found.step), targets)
+    assert gains is not None
+    doubtful = np.abs(gains[margins <= CERTAIN]).max(initial=0)
+    best, worst, doubtful = group.max([gains.max(initial=0), -gains.min(initial=0), doubtful])
+    separates = best > 1 and doubtful < 1e-6 and (worst < 1e-6 or not proven)
+    return x - found.step if separates else None

@@ -1,0 +1,1 @@
+"""Choosing a run's parameters, and revising them as it goes."""
