@@ -21,7 +21,7 @@ from mpiproxskip.parallel.group import Group
 from mpiproxskip.problems.compiled import CompiledSteps, sampling_for
 from mpiproxskip.problems.linear import LinearProblem
 from mpiproxskip.problems.variables import Variables
-from mpiproxskip.solver.node import Node
+from mpiproxskip.solver.nodes.gossip import GossipNode
 
 SIZES = (1, 22, 128, 1024, 8192, 32768, 100_000, 2**20)  # doubles: 8 B to 8 MB
 Repeater = Callable[[int], None]
@@ -63,7 +63,7 @@ def measure(group: Group, network: Network, size: int, arguments: argparse.Names
     x, gossip = random.normal(size=size), Gossip(network, "none", 0)
     method, node = (
         ProxSkip(x, np.zeros(size), steps[0], gossip, rates),
-        Node(network, ProxSkip, "none", 0),
+        GossipNode(group, network, problem, ProxSkip, MethodOptions()),
     )
     node.begin(x, np.zeros(size), steps[1], rates, 0)
     inbox, total = np.zeros((len(network.neighbours), size)), np.zeros(size)

@@ -69,9 +69,7 @@ def draw(rows: list[common.Row], where: common.Row, arguments: argparse.Namespac
 
     figure, ((times, traffic),) = figures.panels(1, 2, height=0.8 + 0.22 * len(rows), sharey=True)
     names = [row["case"] + " (not reached)" * (not row["reached"]) for row in rows]
-    total, compute, communicate = (
-        np.array([r[k] for r in rows]) for k in TIMES
-    )
+    total, compute, communicate = (np.array([r[k] for r in rows]) for k in TIMES)
     times.barh(names, compute, color="#444444", label="computing")
     times.barh(names, communicate, left=compute, color="#E69F00", label="communicating")
     rest = np.maximum(total - compute - communicate, 0)

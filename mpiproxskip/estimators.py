@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .algorithms import topology_for
 from .arrays import Array, Matrix
-from .data.shard import Shard
+from .data.shard import Column, Schema, Shard
 from .errors import InputError, RunError, require
 from .network.network import Network
 from .options import MethodOptions, ModelOptions, StopOptions
@@ -105,23 +105,31 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
     def _shard(self, group: Group, X: Any, y: Any) -> Shard:
         with group.together():
             try:
-                X, y = self._validate(X, y)
+                X, y = self._validate(X, y, may_be_empty=group.size > 1)
             except (ValueError, TypeError) as error:
                 if group.size == 1:
                     raise
                 raise InputError(f"on rank {group.rank}: {error}") from None
         names = list(getattr(self, "feature_names_in_", []))
         group.check_same({"the number of features": X.shape[1], "the order of the columns": names})
+        total_rows = int(group.sum(len(y)))
+        require(total_rows, "no rank has any rows. Give at least one of them some.")
         if sparse.issparse(X):
             X = sparse.csr_array(X, copy=True)
             X.sum_duplicates()
         elif not X.flags.writeable:
             X = X.copy()  # read-only arrays would need kernels of their own
-        return Shard(X, *self._targets(group, y), total_rows=int(group.sum(len(y))))
+        schema = Schema(X.shape[1], columns=tuple(Column(name, ()) for name in names))
+        return Shard(X, *self._targets(group, y), total_rows, schema)
 
-    def _validate(self, X: Any, y: Any) -> tuple[Matrix, Array]:
+    def _validate(self, X: Any, y: Any, may_be_empty: bool) -> tuple[Matrix, Array]:
         numeric = self._loss == "squared"
         checks = {"accept_sparse": "csr", "dtype": np.float64, "order": "C", "y_numeric": numeric}
+        if may_be_empty and y is not None and not len(y):
+            checks.pop("y_numeric")
+            X = validate_data(self, X, **checks, ensure_min_samples=0)
+            require(not X.shape[0], f"X has {X.shape[0]} rows, but y has none.")
+            return X, np.empty(0)
         X, y = validate_data(self, X, y, **checks)
         if not numeric:
             check_classification_targets(y)
@@ -151,9 +159,9 @@ class ProxSkipClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
     _loss = "logistic"
 
     def _targets(self, group: Group, y: Array) -> tuple[Array, Array | None]:
-        self.classes_ = group.merge(np.unique(y), lambda each: np.unique(np.concatenate(each)))
+        self.classes_ = group.merge(np.unique(y), _classes_of)
         require(len(self.classes_) > 1, "y holds only one class. A classifier needs two or more.")
-        return np.searchsorted(self.classes_, y).astype(float), self.classes_
+        return np.searchsorted(self.classes_, y).astype(float) if len(y) else y, self.classes_
 
     def decision_function(self, X: Any) -> Array:
         scores = self._scores(X)
@@ -168,6 +176,21 @@ class ProxSkipClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
     def predict_proba(self, X: Any) -> Array:
         scores = self.decision_function(X)
         return expit(np.column_stack([-scores, scores])) if scores.ndim == 1 else softmax(scores, 1)
+
+
+def _classes_of(each: list[Array]) -> Array:
+    """All ranks' labels. NumPy would make the number 0.0 into a class "0.0" beside "0"."""
+    present = {rank: labels for rank, labels in enumerate(each) if len(labels)}
+    kinds = {isinstance(labels[0], str | bytes): rank for rank, labels in reversed(present.items())}
+    if len(kinds) > 1:
+        text, numbers = (
+            f"rank {kinds[k]} ({present[kinds[k]][:3].tolist()})" for k in (True, False)
+        )
+        raise InputError(
+            f"the labels in y are text on {text} but numbers on {numbers}. Convert them to one "
+            "type on every rank."
+        )
+    return np.unique(np.concatenate(list(present.values())))
 
 
 class ProxSkipRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]

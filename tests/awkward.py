@@ -121,7 +121,9 @@ class Model:
 
     def newton_step(self, x, residual, roots, free):
         """From an SVD in float64. Its errors only slow the iteration, which the gradient steers."""
-        rows = (roots[:, :, :, None] * self.A[:, None, None, :]).reshape(-1, x.size) / self.rows**0.5
+        rows = (roots[:, :, :, None] * self.A[:, None, None, :]).reshape(
+            -1, x.size
+        ) / self.rows**0.5
         penalty = self.l2 + self.bumpy * (2 - 6 * x**2) / (1 + x**2) ** 3
         root = np.vstack([rows, np.diag(np.sqrt(penalty.ravel()))])[:, free.ravel()].astype(float)
         lengths = np.linalg.norm(root, axis=0)
@@ -170,7 +172,9 @@ class Model:
             margins = (2 * self.y - 1) * A
         else:
             leads = self.y[:, None, :] - np.eye(self.classes)
-            margins = (leads[:, :, :, None] * A[:, None, None, :]).reshape(-1, A.shape[1] * self.classes)
+            margins = (leads[:, :, :, None] * A[:, None, None, :]).reshape(
+                -1, A.shape[1] * self.classes
+            )
         found = linprog(-margins.sum(axis=0), -margins, np.zeros(len(margins)), bounds=(-1, 1))
         return found.success and -found.fun > 1e-6
 
@@ -180,7 +184,10 @@ def judge(problem, result):
     model = Model(problem)
     if model.classes and not (model.l2.any() or model.l1.any()) and model.is_separable():
         named = "separable" in result.message
-        return "false" if result.status == "converged" else "separable" if named else "unconverged", 0
+        return (
+            "false" if result.status == "converged" else "separable" if named else "unconverged",
+            0,
+        )
     if result.status != "converged":
         return "unconverged", 0
     best = model.optimum(result.x)

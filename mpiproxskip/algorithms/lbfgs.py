@@ -15,7 +15,7 @@ class LBFGS:
         self.point, self.gradient, self.value = point.copy(), np.zeros_like(point), np.zeros(1)
         self.trial = point.copy()
         self._limits, self._shrinks = limits, bool(limits.any())
-        self._search = QuasiNewton(len(point), pairs)
+        self.search = QuasiNewton(len(point), pairs)
 
     @property
     def residual(self) -> Array:
@@ -41,18 +41,18 @@ class LBFGS:
         if self._shrinks:
             rise += self._limits @ (np.abs(self.trial) - np.abs(self.point))
             change[step == 0] = 0  # learn the curvature among the coefficients that are free
-        if self._search.accepts(step, change, self.residual @ step, rise, value):
+        if self.search.accepts(step, change, self.residual @ step, rise, value):
             self.begin(value, gradient)
         else:
             self._propose()
 
     def _propose(self) -> None:
         residual = self.residual
-        self.trial[:] = self.point + self._search.step(residual)
+        self.trial[:] = self.point + self.search.step(residual)
         if self._shrinks:
             orthant = np.where(self.point == 0, -residual, self.point)
             self.trial[(np.sign(self.trial) != np.sign(orthant)) & (self._limits > 0)] = 0
 
     def state(self) -> dict[str, Array]:
         own = {name: getattr(self, name) for name in ("point", "gradient", "value", "trial")}
-        return own | {f"search.{name}": array for name, array in self._search.state().items()}
+        return own | {f"search.{name}": array for name, array in self.search.state().items()}

@@ -66,5 +66,5 @@ def predict(folder: Path, data: str, probabilities: bool, out: str | None, **val
         write_rows(sys.stdout, header, rows)
     for note in piece.notes:
         click.echo(f"note: {note}", err=True)
-    if score := model.score(model.score_sums(scores, piece.targets(model.classes))):
+    if score := model.score(Group(), scores, piece.targets(model.classes)):
         click.echo(in_words(score), err=not out)

@@ -11,6 +11,7 @@ from ..parallel.group import Group
 from .linear import LinearProblem
 
 FAR = 50  # a column's least size over its range
+LARGE, FAR_IF_LARGE = 1e6, 2  # times and the like, whose differences matter
 
 
 def recentred(group: Group, problem: LinearProblem) -> LinearProblem:
@@ -35,7 +36,7 @@ def recentred(group: Group, problem: LinearProblem) -> LinearProblem:
         return problem
     moved = copy.copy(problem)
     vars(moved).pop("_blocks", None)
-    moved.origin, moved.target_origin = origin[:-1], float(origin[-1])
+    moved.is_moved, moved.origin, moved.target_origin = True, origin[:-1], float(origin[-1])
     moved.data = _minus(problem.data, moved.origin)
     moved.shard = replace(problem.shard, features=moved.data, targets=targets - origin[-1])
     if (plain := problem.plain_variables).shift.size:
@@ -44,7 +45,8 @@ def recentred(group: Group, problem: LinearProblem) -> LinearProblem:
 
 
 def _is_far(low: Array, high: Array) -> Array:
-    return np.minimum(np.abs(low), np.abs(high)) > FAR * (high - low)
+    size = np.minimum(np.abs(low), np.abs(high))
+    return size > np.where(size > LARGE, FAR_IF_LARGE, FAR) * (high - low)
 
 
 def _ranges(data: Matrix) -> Array:

@@ -41,7 +41,9 @@ def batch_rows(problem: LinearProblem, options: MethodOptions) -> int:
 
 def sampling_for(problem: LinearProblem, options: MethodOptions, rank: int, seed: int) -> Sampling:
     batch = batch_rows(problem, options)
-    anchor_prob = ANCHORS_PER_PASS * batch / problem.rows if options.variance_reduction else 0.0
+    anchor_prob = (
+        ANCHORS_PER_PASS * batch / problem.rows if batch and options.variance_reduction else 0.0
+    )
     return Sampling(
         batch,
         min(anchor_prob, 0.5),

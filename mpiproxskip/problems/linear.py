@@ -51,7 +51,7 @@ class LinearProblem(Problem):
         self.l2 = 1 / shard.total_rows if options.l2 is None else float(options.l2)
         self.l1, self.nonconvex = float(options.l1), float(options.nonconvex)
         self.unit = np.ones(self.features)
-        self.origin, self.target_origin = np.zeros(self.features), 0.0  # see ``recentred``
+        self.is_moved, self.origin, self.target_origin = False, np.empty(0), 0.0  # by ``recentred``
         self.plain_variables = Variables()
         if options.standardize:
             self._standardize(group)
@@ -163,10 +163,12 @@ class LinearProblem(Problem):
         return x
 
     def in_data_units(self, x: Array, is_step: bool = False) -> Array:
+        if not self.is_moved:
+            return x
         moved = x.copy()
         self.intercepts(moved)[:] -= (self.coefficients(x) @ self.origin)[:, None]
         self.intercepts(moved)[:] += 0.0 if is_step else self.target_origin
-        return self.canonical(moved) if self.origin.any() else moved
+        return self.canonical(moved)
 
     def from_data_units(self, x: Array) -> Array:
         return 2 * x - self.in_data_units(x)
@@ -179,7 +181,7 @@ class LinearProblem(Problem):
         x, step = self.in_data_units(x), self.in_data_units(step, is_step=True)
         in_coefficients = norm(self.coefficients(step)) + slack[0]
         in_intercept = norm(self.intercepts(step)) + slack[1]
-        if self.origin.any():
+        if self.is_moved:
             in_intercept += norm(self.origin) * slack[0]
         in_all = math.hypot(in_coefficients, in_intercept)
         sizes = (in_coefficients, norm(self.coefficients(x))), (in_all, norm(x))

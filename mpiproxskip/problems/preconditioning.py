@@ -18,6 +18,7 @@ from .variables import Variables
 
 MOST_ROUGH_STRETCH = 1500.0  # ‖P‖ for a unit diagonal, beyond which float32 cannot resolve H
 MOST_SHIFT_STRETCH = 1e5  # or it would magnify rounding
+STANDS_OUT = 4.0
 COLLINEAR = 1e-12  # a singular value, for columns of length 1
 LEAST_CURVATURE = 1e-25  # of a row
 
@@ -29,12 +30,14 @@ def change_of_variables(
     curvature: Array,
     exact: bool = False,
     score_size: float = 0.0,
+    evenness: float = 1.0,
 ) -> Variables:
     """Collective. With ``exact``, P is that of the formula, to the last bits.
 
     ``curvature`` is the loss's second derivative on each of this rank's rows, or a bound on it.
     For the kind ``coupled`` it is softmax's chances, or a bound on them, (rows, classes).
     If scores are of size ``score_size``, the L1 penalty is counted as a curvature too.
+    More ``evenness`` scales more of a very wide model's columns alike.
     """
     if kind == "none":
         return problem.plain_variables
@@ -56,9 +59,9 @@ def change_of_variables(
         floor += problem.l1 * problem.unit * np.sqrt(sums[:-1] / sums[-1]) / score_size
     if kind == "diagonal":
         squares = _pooled(group, moments.column_squares(problem.data, weights, centre), exact)
-        if group.is_root and not exact:
-            floor = np.maximum(floor, _common_level(problem, squares) - squares)
         diagonal = np.append(squares + floor, mass)
+        if group.is_root and not exact:
+            diagonal = np.maximum(diagonal, _common_level(problem, squares, evenness))
         scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         return Variables(rough_copy_from_root(group, scale, 0 if exact else 2**-8), shift)
     floor = np.append(floor, np.zeros(len(mass)))
@@ -69,7 +72,10 @@ def change_of_variables(
     else:
         own = sum((rows.T @ rows for rows in slabs()), np.zeros((problem.width, problem.width)))
         spectrum = partial(_spectrum_of_rows, group, slabs(), floor)
-    factor, collinear = None if exact else _rough_factor(group, own, np.resize(floor, len(own))), np.empty(0, int)
+    factor, collinear = (
+        None if exact else _rough_factor(group, own, np.resize(floor, len(own))),
+        np.empty(0, int),
+    )
     if factor is None:
         factor, collinear = _precise_factor(group, *spectrum())
     if kind == "coupled":
@@ -81,7 +87,7 @@ def _pooled(group: Group, own: Array, exact: bool) -> Array:
     return group.sum_on_root(own) if exact else rough_sum_on_root(group, own)
 
 
-def _common_level(problem: LinearProblem, squares: Array) -> Array:
+def _common_level(problem: LinearProblem, squares: Array, evenness: float) -> Array:
     """With more features than rows, the curvature below which columns are all scaled alike.
 
     Most directions then have the penalty's curvature alone, and unequal scales would steer the
@@ -89,11 +95,13 @@ def _common_level(problem: LinearProblem, squares: Array) -> Array:
     """
     rows, units = problem.shard.total_rows, problem.unit**2
     if problem.features <= rows or not problem.l2:
-        return np.zeros(problem.features)
+        return np.zeros(problem.width)
     typical = np.inf
     for _ in range(50):
         typical = np.minimum(squares / units, typical).sum() / rows
-    return 4 * (typical + problem.l2) * units
+    excess = problem.features / rows
+    penalty = problem.l2 * min(excess, 8) * (evenness if excess > 2 else 1)
+    return STANDS_OUT * np.append((typical + penalty) * units, penalty)[: problem.width]
 
 
 def _others(chances: Array) -> Array:

@@ -29,7 +29,9 @@ def smoothness(
     whole = largest_eigenvalue(times, problem.width)
     if not batch:
         return whole
-    worst_row = problem.weight * problem.rows * (curvature * _row_norms(problem, variables)).max()
+    worst_row = (
+        problem.weight * problem.rows * (curvature * _row_norms(problem, variables)).max(initial=0)
+    )
     return whole + float(worst_row) / batch
 
 

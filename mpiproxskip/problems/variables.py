@@ -69,6 +69,12 @@ class Variables:
             outputs[:, :-1] += outputs[:, -1:] * self.shift
         return gradient
 
+    def point_from(self, other: "Variables", u: Array) -> Array:
+        return self.from_point(other.to_point(u))
+
+    def gradient_from(self, other: "Variables", pulled: Array) -> Array:
+        return self.pull_back(other.push_forward(pulled))
+
     def for_kernel(self) -> Map:
         matrix = np.empty((0, 0))
         if self.kind == FULL:

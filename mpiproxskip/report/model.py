@@ -10,6 +10,7 @@ from .. import files
 from ..arrays import Array, Matrix
 from ..data.shard import Schema
 from ..errors import InputError
+from ..parallel.group import Group
 
 FORMAT_VERSION = 1
 
@@ -58,24 +59,23 @@ class Model:
         odds = np.exp(scores - scores.max(axis=1, keepdims=True))
         return odds / odds.sum(axis=1, keepdims=True)
 
-    def score_sums(self, scores: Array, targets: Array) -> Array:
-        """Sums over the labelled rows that ``score`` needs; they add up across ranks."""
+    def score(self, group: Group, scores: Array, targets: Array) -> dict[str, float]:
+        """Over all ranks' labelled rows; empty if there are none. Collective."""
         labelled = ~np.isnan(targets)
         scores, targets = scores[labelled], targets[labelled]
-        if self.classes is None:
-            centred = targets - self.intercept
-            errors = ((scores - targets) ** 2).sum()
-            return np.array([len(targets), errors, centred.sum(), centred @ centred])
-        right = scores.argmax(axis=1) == targets
-        return np.array([len(targets), right.sum(), (targets < 0).sum()], float)
-
-    def score(self, sums: Array) -> dict[str, float]:
-        """Empty if no row has a label."""
-        rows = int(sums[0])
+        rows = int(group.sum(len(targets)))
         if not rows:
             return {}
         if self.classes is not None:
-            return {"rows": rows, "accuracy": sums[1] / rows, "unknown_labels": int(sums[2])}
-        spread = sums[3] - sums[2] ** 2 / rows
-        r2 = 1 - sums[1] / spread if spread > 0 else float(sums[1] == 0)
-        return {"rows": rows, "rmse": float(np.sqrt(sums[1] / rows)), "r2": r2}
+            right, unknown = group.sum(
+                [(scores.argmax(axis=1) == targets).sum(), (targets < 0).sum()]
+            )
+            return {"rows": rows, "accuracy": right / rows, "unknown_labels": int(unknown)}
+        # About the mean, and then less what rounding has left of it.
+        centred = targets - group.sum(targets.sum()) / rows
+        errors, squares, offset = group.sum(
+            [((scores - targets) ** 2).sum(), centred @ centred, centred.sum()]
+        )
+        spread = squares - offset**2 / rows
+        r2 = 1 - errors / spread if spread > 1e-10 * squares else float(errors == 0)
+        return {"rows": rows, "rmse": float(np.sqrt(errors / rows)), "r2": float(r2)}

@@ -37,7 +37,7 @@ def resume(solver: Solver, state: State) -> None:
     del state["tuner.phase.assumed_curvature"]
     problem = solver.problem
     assert isinstance(problem, LinearProblem)
-    if solver.tuner.options.adapts or problem.origin.any() or problem.target_origin:
+    if solver.tuner.options.adapts or problem.is_moved:
         _go_on_from_the_mean(solver, problem, state)
     else:
         fresh = nest(tuner=solver.tuner.state(), checks=solver.checks.state())

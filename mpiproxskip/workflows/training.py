@@ -181,9 +181,7 @@ class Training:
             "test": test,
         }.items():
             if model and rows:
-                scores[name] = model.score(
-                    group.sum(model.score_sums(model.scores(rows[0]), rows[1]))
-                )
+                scores[name] = model.score(group, model.scores(rows[0]), rows[1])
         summary = dataset.summary(solver, result, self._seconds, scores=scores, identity=identity)
         summary["bytes"]["monitor"] += int(group.sum(sum(group.sent.values())))
         group.on_root(lambda: run_folder.write_run(self.folder, summary, result.trace, model))

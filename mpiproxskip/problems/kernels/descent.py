@@ -128,7 +128,7 @@ def _loss_gradient(
             if has_intercept:
                 g[rows.features] += products.total(work.scores[c], count)
         start, block = start + count, block + 1
-    weight = terms.weight * (size / wanted)
+    weight = terms.weight * (size / max(wanted, 1))
     for i in range(len(gradient)):
         gradient[i] *= weight
     if moves_anchor:

@@ -16,6 +16,7 @@ from ..tuning.lbfgs import LBFGSTuner
 from .base import Checks
 
 RECORD_SHARE = 0.1  # the first trace row waits until it costs this share of the gossip so far
+CALM = 1e-5  # an error at which a run that takes long may already be down to rounding
 MEMORY = 10  # rounds over which the pace is averaged
 
 
@@ -67,18 +68,16 @@ class ScalarChecks(Checks):
         # Where rounds are cheap beside the proof, going further first makes the proof shorter.
         aim = tol / min(max(self.node.observation_cost / 2, 1), 5)
         promising = guess * self.outlook.calibration <= aim and rounds >= pace.next_attempt
-        if tol and (promising or (span_ends and self._patience.strikes)):
+        if tol and (promising or (span_ends and (self._patience.strikes or guess < CALM))):
             if ending := self._verify(guess):
                 return ending
             self.node.rebalance()
             pace.next_attempt = rounds + rounds // 10
         if stalled:
             return Ending("stalled")
-        if not self.node.observation_cost:
-            self.trace.observe()
         if rounds < pace.next_record:
             return None
-        pace.next_record = 2 * rounds
+        pace.next_record = 2 * rounds if self.node.observation_cost else rounds + rounds // 8
         seen = self.trace.observe()
         return self.criterion.obstacle(seen, self.tuner.variables) if tol else None
 

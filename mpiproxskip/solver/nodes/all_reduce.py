@@ -1,5 +1,6 @@
 """L-BFGS's iteration: a gradient on each rank, and one all-reduce."""
 
+from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -9,6 +10,7 @@ from ...arrays import Array, norm
 from ...network.network import Network
 from ...parallel.group import Group
 from ...problems.compiled import CompiledObjective
+from ...problems.kernels.records import DIAGONAL
 from ...problems.linear import LinearProblem
 from ...problems.variables import Variables
 from ..observation import Observation, Pulse
@@ -41,9 +43,13 @@ class AllReduceNode(Node):
 
     def change_variables(self, old: Variables, new: Variables) -> None:
         """Go on from the same place in other variables. Nothing is sent."""
-        value, gradient = self.method.value[0], old.push_forward(self.method.gradient)
+        before = self.method
         self.start(new, self.point)
-        self.method.begin(value, new.pull_back(gradient))
+        if new.kind == DIAGONAL:  # a full change knows better than the earlier steps
+            self.method.search.inherit(
+                before.search, partial(new.point_from, old), partial(new.gradient_from, old)
+            )
+        self.method.begin(before.value[0], new.gradient_from(old, before.gradient))
 
     @property
     def point(self) -> Array:

@@ -74,6 +74,7 @@ class ImplicitNode(GossipNode):
         before = self.steps.row_gradients
         self.steps.set_out()
         self.steps.evaluate()
+        self._last_z = self.steps.z.copy()
         self.counts.row_gradients += self.steps.row_gradients - before
 
     def set_stiffness(self, stiffness: float) -> None:
@@ -85,10 +86,8 @@ class ImplicitNode(GossipNode):
     def change_variables(self, old: Variables, new: Variables) -> None:
         """Go on from the same place in other variables. Nothing is sent."""
         steps, copies, last_point = self.steps, self.method.channel.copies, self.last_point
-        x, z, *copied = (new.from_point(old.to_point(u)) for u in (steps.x, steps.z, *copies))
-        pulls = (
-            new.pull_back(old.push_forward(g)) for g in (self.method.correction, steps.subgradient)
-        )
+        x, z, *copied = (new.point_from(old, u) for u in (steps.x, steps.z, *copies))
+        pulls = (new.gradient_from(old, g) for g in (self.method.correction, steps.subgradient))
         self.start(new, self.rates, steps.stiffness, self._scale, np.array([x, *pulls]))
         self.steps.z[:], self.last_point = z, last_point
         self.method.channel.copies[:] = np.reshape(copied, copies.shape)
@@ -110,7 +109,8 @@ class ImplicitNode(GossipNode):
         if self.problem.l1:
             residual[2] = steps.subgradient - subgradient
         self._squares[:-1] = self._squares[1:]
-        parts = imbalance + pull, imbalance, pull, residual[1:]
+        parts = imbalance + pull, imbalance, r * (steps.z - self._last_z), residual[1:]
+        self._last_z[:] = steps.z
         self._squares[-1] = [np.vdot(vector, vector) for vector in parts]
 
     def pulse(self) -> Pulse:
@@ -142,7 +142,11 @@ class ImplicitNode(GossipNode):
         residual, tiny = math.sqrt(squares[-1]), 1e-38
         shrinks = min(max(residual / (self._last_residual[0] or residual or 1), 0.1), 0.9)
         self._last_residual[0] = residual
-        error = MEAN_OVER_OWN * moved * shrinks / (1 - shrinks) if np.isfinite(means).all() else math.nan
+        error = (
+            MEAN_OVER_OWN * moved * shrinks / (1 - shrinks)
+            if np.isfinite(means).all()
+            else math.nan
+        )
         share = np.exp(np.log((unsolved + tiny) / (squares + tiny)).mean())
         balance = (disagreement + tiny) / (pull + tiny)
         curvature = self.steps.stiffness * (max(climb, 0) + tiny) / (length + tiny)
@@ -166,6 +170,6 @@ class ImplicitNode(GossipNode):
         self._history.forget()
 
     def arrays(self) -> State:
-        names = ("_squares", "last_point", "movement", "_last_residual", "_secant")
+        names = ("_squares", "last_point", "movement", "_last_residual", "_secant", "_last_z")
         own = {name.lstrip("_"): getattr(self, name) for name in names}
         return super().arrays() | own | nest(history=self._history.state())

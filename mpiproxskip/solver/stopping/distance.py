@@ -112,7 +112,7 @@ class Newton:
             sizes = (problem.relative_size(x, found.step, each) for each in ((0, 0), slack))
             low, high = group.agree(*sizes)
             hopeless = low > wanted and (high <= 2 * low or count >= (20 if wanted else 200))
-            if high <= wanted or hopeless or found.left <= 1e-8 * self._solved:
+            if high <= wanted or hopeless or found.left < 1e-100:
                 break
         return found, low, high
 

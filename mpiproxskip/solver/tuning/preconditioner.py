@@ -23,7 +23,8 @@ LATER_FULL_WIDTH = 2500
 MOST_FULL_WIDTH = 5000
 L1_NARROWS = 4  # its prox factors a matrix whenever a coefficient enters or leaves
 MOST_FALL = 100.0  # of a row's curvature in one refresh
-MOST_LEVERAGE = 5.0  # a row's curvature over all that was assumed in its direction
+MOST_RISE = 5.0  # of the curvature along a row, for that row's sake
+LBFGS_EVENNESS = 200.0  # it copes with a few steep directions better than with many scales
 PROBES = 3
 SCORE_SIZE = 0.3  # in units of the first residuals
 STEERING_BYTES = 40  # per rank and round, roughly
@@ -82,9 +83,16 @@ class Preconditioner:
 
     def _build(self) -> None:
         group, exact = self._node.group, self._options.step_size is not None
+        evenness = LBFGS_EVENNESS if self._options.algorithm == "lbfgs" else 1.0
         with group.charging("setup"):
             self.variables = change_of_variables(
-                group, self._problem, self.kind, self.past.curvature, exact, self._score_size
+                group,
+                self._problem,
+                self.kind,
+                self.past.curvature,
+                exact,
+                self._score_size,
+                evenness,
             )
 
     def _curvature(self, point: Array) -> Array:
@@ -101,10 +109,11 @@ class Preconditioner:
         curvature = self._curvature(point)
         curvature = np.maximum(curvature.T, before.T / MOST_FALL).T
         probes = np.random.default_rng(0).normal(size=(PROBES, len(point)))
-        changes = (problem.scores(self.variables.to_point(probe)) for probe in probes)
-        leverage = sum(_along(curvature, change) for change in changes) / PROBES
-        excess = leverage * problem.weight / self._node.group.size / (MOST_LEVERAGE * problem.outputs)
-        self._refresh((curvature.T / np.maximum(excess, 1) ** (1 / curvature.ndim)).T)
+        changes = [problem.scores(self.variables.to_point(probe)) for probe in probes]
+        then, now = (sum(_along(each, c) for c in changes) / PROBES for each in (before, curvature))
+        whole = problem.outputs * self._node.group.size / problem.weight  # all that was assumed
+        excess = np.maximum(now / np.maximum(then, whole) / MOST_RISE, 1)
+        self._refresh((curvature.T / excess ** (1 / curvature.ndim)).T)
 
     def bound(self, point: Array, headroom: float) -> Array:
         """Refresh from, and return, a bound that lets the curvature at the point grow that much."""
@@ -121,13 +130,17 @@ class Preconditioner:
         self.past = Refreshes(self.kind, curvature, self.past.count + 1, rounds, rounds)
         self._build()
 
-    def is_due(self, point: Array, movement: Array, rounds_left: float, headroom: float = 0) -> bool:
+    def is_due(
+        self, point: Array, movement: Array, rounds_left: float, headroom: float = 0
+    ) -> bool:
         """Whether to refresh, perhaps with a fuller kind, which is then chosen.
 
         Either must cost less than the rounds that it may save, and not much more than those spent.
         """
         past, rounds = self.past, self._node.counts.rounds
-        wait = max(3, (rounds - past.round) / 4, self._cost(self.kind) / 2)
+        # A diagonal is cheap to send, but follows the curvature only loosely, however fresh.
+        span = rounds if self.kind == "diagonal" else rounds - past.round
+        wait = max(3, span / 4, self._cost(self.kind) / 2)
         if self.kind == "none" or rounds - past.examined_in < wait:
             return False
         past.examined_in = rounds
@@ -135,7 +148,9 @@ class Preconditioner:
         if (fuller := self._fuller()) and min(2 * rounds, left / 1.5) >= self._cost(fuller):
             past.kind = fuller
             return True
-        return left >= max(1.5 * self._cost(self.kind), 5) and self._is_stale(point, movement, headroom)
+        return left >= max(1.5 * self._cost(self.kind), 5) and self._is_stale(
+            point, movement, headroom
+        )
 
     def _fuller(self) -> str | None:
         problem = self._problem
@@ -154,7 +169,10 @@ class Preconditioner:
             sent, work = 3 * width * (width + 1) + 10 * problem.width, width / 20
         else:
             sent, work = 14 * width, 0
-        return max(sent * (node.group.size - 1) / (node.round_bytes + STEERING_BYTES * node.group.size), work)
+        return max(
+            sent * (node.group.size - 1) / (node.round_bytes + STEERING_BYTES * node.group.size),
+            work,
+        )
 
     def _is_stale(self, point: Array, movement: Array, headroom: float) -> bool:
         """Whether the curvature has changed along the way that the nodes are going."""
