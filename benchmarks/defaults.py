@@ -26,9 +26,11 @@ SETS = {
     "pendigits": {},
 }
 COMPRESSED, BATCHES = {"compress": "quantize:4"}, {"batch_size": 16}
+RIVALS = [COMPRESSED, {"topology": "allreduce"}, {"algorithm": "lbfgs"}, {"accelerate": "none"}]
 FURTHER = {
-    "ijcnn1.bz2": [COMPRESSED, BATCHES | {"variance_reduction": True}, BATCHES],
-    "reuters.trn.bz2": [COMPRESSED],
+    "ijcnn1.bz2": [*RIVALS, BATCHES | {"variance_reduction": True}, BATCHES],
+    "a9a": RIVALS,
+    "reuters.trn.bz2": RIVALS,
 }
 
 
@@ -47,12 +49,12 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
                     {
                         "data": name,
                         "partition": partition,
-                        "options": " ".join(options),
+                        "options": " ".join(f"{key}={value}" for key, value in options.items()),
                         "status": result.status,
                         "iterations": result.iterations,
                         "rounds": result.rounds,
                         "gossip_bytes": sent["gossip"],
-                        "overhead": (sent["monitor"] + sent["setup"] + agreeing) / sent["gossip"],
+                        "total_bytes": sum(sent.values()) + agreeing,
                         "row_gradients": sum(rank["row_gradients"] for rank in result.ranks),
                         "error": float(
                             np.linalg.norm(result.x - dataset.optimum)

@@ -1,4 +1,4 @@
-"""Rounds, bytes and seconds to 1e-6 on a ring, with and without the change of variables."""
+"""Rounds, bytes and seconds to 1e-6 on a ring, from the paper's method to our defaults."""
 
 import argparse
 
@@ -19,7 +19,9 @@ from mpiproxskip.workflows.dataset import Dataset
 def papers_rule(dataset: Dataset) -> dict[str, list[float]]:
     """α = 1/L, χ = 1 and p = 1/√(ρκ). It is given the true μ, which no user would know."""
     group, problem = dataset.group.fork(), dataset.problem  # its traffic is no part of any case
-    probe = common.solve(group, problem, precondition="none", iterations=0, tol=0)
+    probe = common.solve(
+        group, problem, precondition="none", accelerate="none", iterations=0, tol=0
+    )
     times = problem.hessian(dataset.optimum)
     hessian = group.sum([times(unit) for unit in np.eye(len(problem.start))]) / group.size
     smoothness = probe.parameters["smoothness"]
@@ -30,12 +32,15 @@ def papers_rule(dataset: Dataset) -> dict[str, list[float]]:
 
 def work(group: Group, arguments: argparse.Namespace) -> None:
     shared = {"data": arguments.data, "l2": 1e-4, "iterations": 300 if arguments.quick else 200_000}
-    dataset, plain = common.load(group, **shared), {"precondition": ["none"]}
+    dataset, plain = (
+        common.load(group, **shared),
+        {"precondition": ["none"], "accelerate": ["none"]},
+    )
     named = [
         {"name": "gradient tracking", "algorithm": ["local-gt"], **plain},
         {"name": "the paper's ProxSkip", **papers_rule(dataset)},
-        {"name": "defaults, no change of variables", **plain},
-        {"name": "gradient tracking, change of variables", "algorithm": ["local-gt"]},
+        {"name": "gradient tracking, accelerated", "algorithm": ["local-gt"]},
+        {"name": "defaults, not accelerated", "accelerate": ["none"]},
         {"name": "defaults"},
         {"name": "defaults, quantize:4", "compress": ["quantize:4"]},
     ]

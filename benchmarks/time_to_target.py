@@ -1,7 +1,7 @@
 """Wall-clock time and bytes to a target accuracy, over p and over methods.
 
-Each case runs to its own stop, so its seconds and bytes include set-up, checks and the proof that it
-has arrived. The cases take turns, and the median time counts.
+Each case runs to its own stop, so its seconds and bytes include set-up, checks and the proof
+that it has arrived. The cases take turns, and the median time counts.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Seeded awkward problems, and their optima in extended precision. Nothing here uses the package."""
+"""Seeded awkward problems and their optima in extended precision, without the package."""
 
 from typing import NamedTuple
 

@@ -42,6 +42,12 @@ def test_other_tables(tmp_path, data, name, rows):
     assert len(rows_of(tmp_path / f"{name}.csv")) == rows
 
 
+def test_stiff_data(tmp_path, data):
+    succeed(quick(tmp_path, "stiff.py", "-n", 3, "--data", data))
+    rows = rows_of(tmp_path / "stiff.csv")
+    assert [(row["ranks"], row["reached"]) for row in rows] == [(n, "True") for n in "3322"]
+
+
 def test_the_interfaces_count_what_we_report(tmp_path):
     outcome = quick(tmp_path, "cluster.py", "--mbit", 1000, "benchmarks/wire.py")
     if any(

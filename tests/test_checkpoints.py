@@ -4,6 +4,7 @@ import json
 import os
 import random
 import resource
+import shutil
 import signal
 import time
 from pathlib import Path
@@ -14,9 +15,12 @@ import pytest
 from mpiproxskip.algorithms import METHODS
 
 from .launching import PROGRAM, ROOT, assert_refused, cli, commands, finish, start, succeed, summary
-from .samples import libsvm, numbers, save
+from .problems import relative
+from .samples import libsvm, numbers, people, save, table
 
 pytestmark = pytest.mark.mpi
+
+FORMATS = ROOT / "tests" / "formats"
 
 
 def outcome_of(folder):
@@ -238,15 +242,40 @@ def test_a_disk_that_is_too_small_is_found_first(tmp_path):
     assert not any(tmp_path.iterdir())
 
 
-def test_the_first_format_still_opens(tmp_path):
-    import shutil
+def test_accelerated_runs_continue_exactly_from_anywhere(tmp_path):
+    data = save(tmp_path / "data", table([[*row[:2], row[2][0]] for row in people(90)], "aby"))
+    cases = [[], ["--compress", "quantize:4", "--l1", 0.01], ["--algorithm", "lbfgs", "--l1", 0.01]]
+    cases += [["--algorithm", "local-gt", "--local-steps", 2], ["--precondition", "diagonal"]]
+    runs = []
+    for index, case in enumerate(cases):
+        run = ["run", "--data", data, "--tol", 0, *case, "--resume", "--out"]
+        runs.append([*run, tmp_path / f"whole{index}", "--iterations", 120])
+        runs += [[*run, tmp_path / f"cut{index}", "--iterations", n] for n in range(0, 121, 8)]
+    for outcome in commands(2, *runs):
+        succeed(outcome)
+    for index, case in enumerate(cases):
+        assert outcome_of(tmp_path / f"cut{index}") == outcome_of(tmp_path / f"whole{index}"), case
 
-    kept = shutil.copytree(ROOT / "tests" / "formats" / "1", tmp_path / "kept")
-    run = ["run", "--data", kept / "people.csv", "--out", kept / "run", "--resume"]
-    assert (
-        succeed(cli("predict", kept / "run", "--data", kept / "people.csv")).out
-        == (kept / "predictions.csv").read_text()
-    )
+
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_every_format_still_opens(tmp_path, version):
+    kept = shutil.copytree(FORMATS / version, tmp_path / "kept")
+    data = FORMATS / "1" / "people.csv"
+    predicted = succeed(cli("predict", kept / "run", "--data", data))
+    assert predicted.out == (kept / "predictions.csv").read_text()
     succeed(cli("plot", kept / "run"))
-    assert "resuming at iteration 30" in succeed(commands(2, run)[0]).out
+    runs = (["run", "--data", data, "--out", kept / name, "--resume"] for name in ("run", "new"))
+    assert "resuming at iteration" in succeed(commands(2, *runs)[0]).out
     assert summary(kept / "run")["status"] == "converged"
+    assert relative(*(np.load(kept / name / "model.npz")["coef"] for name in ("run", "new"))) < 1e-5
+
+
+def test_plain_runs_of_the_first_format_go_on_to_the_same_numbers(tmp_path):
+    kept = shutil.copytree(FORMATS / "1", tmp_path / "kept")
+    endings = json.loads((kept / "endings.json").read_text())
+    common = ["run", "--data", kept / "people.csv", "--resume", "--iterations", 400]
+    runs = [[*common, *ending["options"], "--out", kept / name] for name, ending in endings.items()]
+    for (name, ending), outcome in zip(endings.items(), commands(2, *runs), strict=True):
+        assert "resuming at iteration 31" in succeed(outcome).out
+        assert relative(np.load(kept / name / "model.npz")["coef"], ending["coef"]) < 1e-12, name
+        assert [summary(kept / name)[key] for key in ("iterations", "rounds")] == ending["counts"]

@@ -52,7 +52,7 @@ def run_cases(group):
     outcomes = []
     for case in cases(group.size):
         run, result = solve(group, skewed_shards(group.size, case.get("classes", 2)), **case)
-        outcomes.append((run.node.point, run.network.neighbours, result))
+        outcomes.append((run.node.point, run.node.network.neighbours, result))
     return outcomes
 
 
@@ -113,7 +113,11 @@ def test_iterates_and_bytes_match_the_matrix_form(n):
 def run_identities(group):
     def final(**case):
         run, result = solve(group, skewed_shards(4), **BASE | case)
-        return run.node.point, run.node.state()["method.correction"], np.diff(result.trace["rounds"])
+        return (
+            run.node.point,
+            run.node.state()["method.correction"],
+            np.diff(result.trace["rounds"]),
+        )
 
     averaged = {"topology": "allreduce", "comm_prob": 0.25, "iterations": 48}
     return {

@@ -85,7 +85,7 @@ def test_smoothness_and_the_change_of_variables(as_sparse):
     H = A.T @ A / 200 + np.diag([0.01] * 6 + [0])
     assert smoothness(problem, Variables(), bound) == pytest.approx(np.linalg.eigvalsh(H)[-1])
     for kind in ("full", "diagonal"):
-        variables = change_of_variables(Group(), problem, kind, bound)
+        variables = change_of_variables(Group(), problem, kind, bound, exact=True)
         P = np.array([variables.to_point(e) for e in np.eye(7)]).T
         changed = P.T @ H @ P
         assert (changed if kind == "full" else np.diag(changed.diagonal())) == pytest.approx(

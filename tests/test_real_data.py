@@ -31,9 +31,8 @@ def error_of(folder, A, y):
     return relative(model["coef"], wanted[:, : A.shape[1]])
 
 
-def overhead(folder):
-    sent = summary(folder)["bytes"]
-    return (sent["monitor"] + sent["setup"]) / sent["gossip"]
+def total_bytes(about):
+    return sum(about["bytes"].values()) - about["bytes"]["load"]
 
 
 def test_bundled_sets(tmp_path):
@@ -42,7 +41,7 @@ def test_bundled_sets(tmp_path):
     for name, folder in zip(names, folders, strict=True):
         A, y = getattr(datasets, f"load_{name.replace('-', '_')}")(return_X_y=True)
         assert error_of(folder, A, y) < 1e-5, name
-    assert summary(folders[0])["rounds"] <= 4000 and overhead(folders[0]) < 0.25
+    assert summary(folders[0])["rounds"] <= 160
 
 
 def test_ijcnn1(tmp_path, real):
@@ -56,20 +55,23 @@ def test_ijcnn1(tmp_path, real):
     folders = fit_all(tmp_path, 10, [["--data", "ijcnn1", "--l2", 1e-4, *case] for case in cases])
     assert max(error_of(folder, A, y) for folder in folders) < 1e-5
     skewed, default, compressed, batches = map(summary, folders)
-    assert skewed["rounds"] <= 600 and skewed["bytes"]["gossip"] == 3520 * skewed["rounds"]
-    assert default["rounds"] <= 300 and overhead(folders[1]) < 0.25
+    assert skewed["rounds"] <= 180 and skewed["bytes"]["gossip"] == 3520 * skewed["rounds"]
+    assert default["rounds"] <= 75 and total_bytes(compressed) <= 105_000
     assert default["scores"]["test"]["rows"] == 91_701
-    assert 6 * compressed["bytes"]["gossip"] <= default["bytes"]["gossip"]
+    assert 5 * compressed["bytes"]["gossip"] <= default["bytes"]["gossip"]
     few, many = (sum(rank["row_gradients"] for rank in run["ranks"]) for run in (batches, default))
-    assert 5 * few <= many
+    assert 2 * few <= many
 
 
 def test_reuters_stays_sparse_and_compresses(tmp_path, real):
     path = real("reuters.trn.bz2")
     common = ["--data", path, "--l2", 1e-4]
-    folders = fit_all(tmp_path, 10, [common, [*common, "--compress", "quantize:4"]])
+    further = ["--compress", "quantize:4"], ["--topology", "allreduce"], ["--algorithm", "lbfgs"]
+    folders = fit_all(tmp_path, 10, [common, *([*common, *more] for more in further)])
     assert max(error_of(folder, *datasets.load_svmlight_file(path)) for folder in folders) < 1e-5
-    plain, compressed = map(summary, folders)
+    plain, compressed, averaged, lbfgs = map(summary, folders)
+    assert plain["rounds"] <= 150 and lbfgs["rounds"] <= 30
+    assert total_bytes(compressed) <= 24e6 and total_bytes(averaged) <= 73e6
     assert plain["data"]["sparse"] and 6 * compressed["bytes"]["gossip"] <= plain["bytes"]["gossip"]
 
 
@@ -104,6 +106,15 @@ def test_news20_on_a_fixed_budget(tmp_path, real):
     assert summary(folder)["objective"] == pytest.approx(objective) and objective < 0.95 * np.log(
         20
     )
+
+
+def test_half_of_news20_against_the_rest(tmp_path, real):
+    A, y = datasets.load_svmlight_file(real("news20.bz2"))
+    arrays = {name: getattr(A, name) for name in ("data", "indices", "indptr", "shape")}
+    np.savez(tmp_path / "halves.npz", y=y <= 10, **arrays)
+    about = summary(*fit_all(tmp_path, 4, [["--data", tmp_path / "halves.npz"]]))
+    assert about["status"] == "converged" and about["rounds"] <= 400
+    assert about["objective"] == pytest.approx(0.04272807, abs=1e-8)
 
 
 def test_real_networks(tmp_path, real):

@@ -82,6 +82,7 @@ def test_the_same_seed_gives_the_same_bits_whatever_is_recorded(tmp_path):
     cases = [
         [],
         ["--compress", "quantize:4"],
+        ["--l1", 0.02],
         ["--l1", 0.02, "--batch-size", 4, "--variance-reduction"],
     ]
     cases += [["--algorithm", name, "--local-steps", 3, *noisy] for name in METHODS]
@@ -115,7 +116,7 @@ def test_bad_input_gets_one_message_and_writes_nothing(tmp_path):
         "neither a file nor": ["--topology", "rign"],
         "grid:1x3 does": ["--topology", "grid:2x2"],
         "--chi 0.1 is unstable": ["--chi", 0.1],
-        "--precondition diagonal": ["--l1", 0.1, "--precondition", "full"],
+        "--precondition diagonal": ["--l1", 0.1, "--precondition", "full", "--algorithm", "k-gt"],
         "proxskip and led": ["--algorithm", "k-gt", "--compress", "float32"],
         "add --batch-size": ["--variance-reduction"],
         "does not exist": ["--data", tmp_path / "absent"],
@@ -206,7 +207,7 @@ def test_one_rank_compiles_and_the_install_is_not_written_to(tmp_path):
     code = "from mpiproxskip import minimize"
     code += "; minimize(lambda x: x, [1.0], step_size=1, comm_prob=1, iterations=1)"
     log = succeed(execute([sys.executable, "-c", code], 3, env=env, cwd=tmp_path)).out
-    assert (log.count("data saved"), log.count("data loaded")) == (2, 4)
+    assert (log.count("data saved"), log.count("data loaded")) == (3, 6)
     assert set(tmp_path.glob("mpiproxskip/**/*")) == before
 
 

@@ -11,6 +11,7 @@ from ..parallel.group import Group
 from .linear import LinearProblem
 
 FAR = 50  # a column's least size over its range
+FIRST_ROWS = 1000  # of rank 0, which rule most columns out
 LARGE, FAR_IF_LARGE = 1e6, 2  # times and the like, whose differences matter
 
 
@@ -23,13 +24,14 @@ def recentred(group: Group, problem: LinearProblem) -> LinearProblem:
     if not problem.options.intercept:
         return problem
     targets = problem.shard.targets
-    ranges = _ranges(problem.data), _ranges(targets[:, None] * problem.loss.is_quadratic)
-    low, high = np.hstack(ranges)
-    suspects = np.flatnonzero(_is_far(low, high))
-    suspects = np.array(group.broadcast(suspects.tolist()), int)
+    target_range = _ranges(targets[:, None] * problem.loss.is_quadratic)
+    far = _is_far(*np.hstack([_ranges(problem.data[:FIRST_ROWS]), target_range]))
+    suspects = np.array(group.broadcast(np.flatnonzero(far).tolist()), int)
     if not len(suspects):
         return problem
-    most, least = group.max([high[suspects], -low[suspects]])
+    columns = problem.data[:, suspects[suspects < problem.features]]
+    low, high = np.hstack([_ranges(columns), target_range])[:, : len(suspects)]
+    most, least = group.max([high, -low])
     origin = np.zeros(problem.features + 1)
     origin[suspects] = np.where(_is_far(-least, most), most, 0)
     if not origin.any():

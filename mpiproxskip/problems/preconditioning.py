@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from scipy.linalg import block_diag, helmert
 
 from ..arrays import Array, norm
 from ..parallel.group import Group
@@ -128,7 +127,7 @@ def _coupled_gram(problem: LinearProblem, centre: Array, chances: Array) -> Arra
         for c, weights in enumerate((chances[span] * _others(chances[span])).T):
             own[c] += (rows.T * weights) @ rows
     gram[range(classes), :, range(classes), :] = own
-    contrasts = helmert(classes)
+    contrasts = _class_basis(classes)[1:]
     gram = np.einsum("ac,cidj,bd->aibj", contrasts, gram, contrasts, optimize=True)
     return gram.reshape((classes - 1) * width, -1)
 
@@ -139,8 +138,16 @@ def _from_contrasts(factor: Array, floor: Array) -> Array:
     classes = len(factor) // width + 1
     usual = np.abs(factor.diagonal()).reshape(-1, width).min(axis=0)
     stretch = np.minimum(1 / np.sqrt(np.maximum(floor, 1e-300)), MOST_SHIFT_STRETCH * usual)
-    blocks = block_diag(np.diag(np.where(floor > 0, stretch, usual)), factor).reshape(classes, -1)
-    return (helmert(classes, full=True).T @ blocks).reshape(classes * width, -1)
+    blocks = np.pad(factor, (width, 0))
+    blocks[range(width), range(width)] = np.where(floor > 0, stretch, usual)
+    return (_class_basis(classes).T @ blocks.reshape(classes, -1)).reshape(classes * width, -1)
+
+
+def _class_basis(classes: int) -> Array:
+    """Orthonormal rows: the shift of all classes, and then their contrasts."""
+    from scipy.linalg import helmert
+
+    return helmert(classes, full=True)
 
 
 def _rough_factor(group: Group, own: Array, floor: Array) -> Array | None:
