@@ -173,9 +173,7 @@ def _with_unit_diagonal(upper: Array) -> tuple[Array, Array]:
     """The symmetric matrix with its diagonal scaled to about 1, and the scales: powers of two."""
     gram, diagonal = upper + np.triu(upper, 1).T, upper.diagonal()
     scale = 2.0 ** -np.round(np.log2(np.where(diagonal > 0, diagonal, 1.0)) / 2)
-    gram = gram * scale * scale[:, None]
-    np.fill_diagonal(gram, np.where(diagonal > 0, gram.diagonal(), 1.0))
-    return gram, scale
+    return gram * scale * scale[:, None], scale
 
 
 def _spectrum_of_gram(group: Group, own: Array, floor: Array) -> tuple[Array, Array, Array]:

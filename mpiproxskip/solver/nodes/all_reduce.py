@@ -97,7 +97,8 @@ class AllReduceNode(Node):
 
     def rebalance(self) -> None:
         """Undo any drift between processors that round differently. Collective."""
-        if self.group.size > 1 and self.group.max([s := self.method.trial.sum(), -s]).sum():
+        checksum = self.method.trial.sum()
+        if self.group.max(checksum) != -self.group.max(-checksum):
             for array in self.method.state().values():
                 self.group.copy_from_root(array)
 

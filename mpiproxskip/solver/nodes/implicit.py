@@ -109,25 +109,29 @@ class ImplicitNode(GossipNode):
         if self.problem.l1:
             residual[2] = steps.subgradient - subgradient
         self._squares[:-1] = self._squares[1:]
-        parts = imbalance + pull, imbalance, r * (steps.z - self._last_z), residual[1:]
+        unsolved, travel, disagreement = (
+            imbalance + pull,
+            r * (steps.z - self._last_z),
+            residual[1:],
+        )
         self._last_z[:] = steps.z
-        self._squares[-1] = [np.vdot(vector, vector) for vector in parts]
+        self._squares[-1] = [
+            np.vdot(vector, vector) for vector in (unsolved, imbalance, travel, disagreement)
+        ]
 
     def pulse(self) -> Pulse:
         """Extrapolate, and take stock. Collective, and due every INTERVAL rounds."""
-        group, history, point = self.group, self._history, self.point
-        unsolved, imbalance, pull, disagreement = self._squares.T / self._scale
-        moved = min(self.problem.relative_size(point, point - self.last_point), 1.0)
+        group, history, point, r = self.group, self._history, self.point, self.steps.stiffness
+        unsolved, imbalance, travel, disagreement = self._squares.T
         step, change = self._position() - self._secant
         self._secant[:] = self._position()
-        secant = np.array([step @ change, step @ step]) * (self.steps.stiffness / self._scale)
-        secant[1] *= self.steps.stiffness
-        own = [[moved, pull.sum(), disagreement.sum()], secant, unsolved, imbalance + disagreement]
-        own.append(history.products() / self._scale)
-        totals = group.sum_on_root(np.concatenate(own).astype(np.float32)).astype(float)
+        sums = [travel.sum(), disagreement.sum(), r * (step @ change), r * r * (step @ step)]
+        squares = np.concatenate([sums, unsolved, imbalance + disagreement, history.products()])
+        moved = min(self.problem.relative_size(point, point - self.last_point), 1.0)
+        totals = group.sum_on_root(np.append(moved, squares / self._scale).astype(np.float32))
         findings = np.zeros(5 + len(history), np.float32)
         if group.is_root:
-            findings[:] = self._digest(totals / group.size)
+            findings[:] = self._digest(totals.astype(float) / group.size)
         pulse = Pulse(*group.copy_from_root(findings)[:5].tolist())
         if len(history) > 1 and self.problem.modulus >= 0:  # else it could find a saddle
             self._extrapolate(findings[5:].astype(float), pulse.residual**2)
@@ -136,19 +140,18 @@ class ImplicitNode(GossipNode):
         return pulse
 
     def _digest(self, means: Array) -> list[float]:
-        (moved, pull, disagreement, climb, length), unsolved, squares, products = np.split(
+        """A ``Pulse``'s fields, and then the weights."""
+        (moved, travel, disagreement, climb, length), unsolved, squares, products = np.split(
             means, np.cumsum([5, INTERVAL, INTERVAL])
         )
         residual, tiny = math.sqrt(squares[-1]), 1e-38
         shrinks = min(max(residual / (self._last_residual[0] or residual or 1), 0.1), 0.9)
         self._last_residual[0] = residual
-        error = (
-            MEAN_OVER_OWN * moved * shrinks / (1 - shrinks)
-            if np.isfinite(means).all()
-            else math.nan
-        )
+        # What is left of a geometric series.
+        error = MEAN_OVER_OWN * moved * shrinks / (1 - shrinks)
+        error = error if np.isfinite(means).all() else math.nan
         share = np.exp(np.log((unsolved + tiny) / (squares + tiny)).mean())
-        balance = (disagreement + tiny) / (pull + tiny)
+        balance = (disagreement + tiny) / (travel + tiny)
         curvature = self.steps.stiffness * (max(climb, 0) + tiny) / (length + tiny)
         weights = best_weights(square(products))
         return [error, residual, share, min(balance, 1e30), curvature, *weights]

@@ -112,14 +112,13 @@ class ConvexCriterion(Criterion):
             return Verdict(ending)
         wanted = CERTIFIED * self.tol
         found = Newton(group, problem, seen, variables, self._target_size).distance(wanted)
-        if found.unresolved is not None:
-            return Verdict(
-                Ending("stalled", advice.rounding(self._columns(found.unresolved), problem))
-            )
         unrest *= problem.modulus <= 0
         if found.bound <= wanted and unrest <= self.tol:
             loose = problem.column_names(variables.collinear) if problem.modulus <= 0 else []
             return Verdict(Ending("converged", advice.collinear(loose)))
+        if found.unresolved is not None:
+            cause = advice.rounding(self._columns(found.unresolved), problem)
+            return Verdict(Ending("stalled", cause))
         return Verdict(None, max(max(found.guess, wanted) / WORTH_CERTIFYING, unrest))
 
     def obstacle(self, seen: Observation, variables: Variables) -> Ending | None:

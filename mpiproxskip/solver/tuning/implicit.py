@@ -44,9 +44,8 @@ class ImplicitTuner(GossipTuner):
         self._scale = self._unit * (float(first) or 1.0)
         self._steps = FIRST_STEPS
         self._set_comm_prob(options.probability or 1 / self._steps)
-        self._start(
-            np.array([self.variables.from_point(problem.start), *np.zeros((2, len(problem.start)))])
-        )
+        x = self.variables.from_point(problem.start)
+        self._start(np.array([x, 0 * x, 0 * x]))
 
     @property
     def variables(self) -> Variables:
@@ -94,14 +93,14 @@ class ImplicitTuner(GossipTuner):
         # A change empties the history, so it must be worth that.
         if 0.5 < wanted / r < 2:
             return old
-        least = (
-            0.5 if self.node.problem.modulus < 0 else LEAST_STIFFNESS
-        )  # for a convex local problem
+        least = 0.5 if self.node.problem.modulus < 0 else LEAST_STIFFNESS  # keeps it convex
         return max(r * _within(math.sqrt(wanted / r), 0.25, 4), least) * unit / scale
 
     def describe(self) -> dict[str, Any]:
         stiffness = self.node.steps.stiffness
-        own = {"step_size": self.rates.comm_prob / stiffness, "smoothness": self._unit}
+        own = {"step_size": self.rates.comm_prob / stiffness, "smoothness": None}
+        if self._preconditioner.kind == "none":
+            own["smoothness"] = self._unit
         return super().describe() | own | self._preconditioner.describe()
 
     def state(self) -> State:

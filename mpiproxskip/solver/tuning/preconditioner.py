@@ -41,7 +41,7 @@ class Refreshes:
 
 
 class Preconditioner:
-    """Building one, ``refresh`` and ``is_due`` are collective."""
+    """Building one, ``is_due``, ``follow`` and ``bound`` are collective."""
 
     def __init__(
         self, node: Node, problem: LinearProblem, options: MethodOptions, full_with_l1: bool = False
