@@ -4,13 +4,16 @@ MPI ?= openmpi
 VENV ?= $(if $(filter openmpi,$(MPI)),.venv,.venv-$(MPI))
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint paper
+.PHONY: demo test test-slow lint paper
 
 demo: $(VENV)/has-$(MPI)
 	$(BIN)/mpiproxskip run -n 4 --data breast-cancer
 
 test: $(VENV)/has-$(MPI) $(VENV)/has-test
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -m 'not slow' $(ARGS)
+
+test-slow: $(VENV)/has-$(MPI) $(VENV)/has-test
+	$(BIN)/pytest -m slow $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
