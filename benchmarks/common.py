@@ -125,7 +125,7 @@ def machine(group: Group) -> Row:
         cpu = next((line.partition(":")[2].strip() for line in lines if "model name" in line), cpu)
     # Network namespaces have host names of their own, but share one kernel and its cores.
     kernel = boot.read_text() if boot.exists() else socket.gethostname()
-    places = group.comm.allgather((socket.gethostname(), kernel, launcher.usable_cores()))
+    places = group.merge((socket.gethostname(), kernel, launcher.usable_cores()), list)
     cores = len({(kernel, core) for _, kernel, own in places for core in own})
     return {
         "cpu": cpu,

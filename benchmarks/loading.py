@@ -20,6 +20,7 @@ from mpiproxskip.parallel.group import Group
 
 CASES = (
     ("csv", "iid"),
+    ("parquet", "iid"),  # of a CSV of that size
     ("dense libsvm", "sorted"),
     ("dense libsvm, gzip", "contiguous"),
     ("sparse libsvm", "iid"),  # a million features
@@ -40,10 +41,23 @@ def lines_of(kind: str, count: int) -> bytes:
 
 
 def generate(path: Path, kind: str, size: float) -> None:
-    block = lines_of(kind, 2000 if size else 64)
+    block = lines_of("csv" if kind == "parquet" else kind, 2000 if size else 64)
+    if kind == "parquet":
+        write_parquet(path, block, max(1, round(size / len(block))))
+        return
     packed = gzip.compress(block, 1) if kind.endswith("gzip") else block
     with open(path, "wb") as file:
         file.writelines([packed] * max(1, round(size / len(block))))
+
+
+def write_parquet(path: Path, block: bytes, times: int) -> None:
+    import pyarrow.csv
+    import pyarrow.parquet
+
+    unnamed = pyarrow.csv.ReadOptions(autogenerate_column_names=True)
+    table = pyarrow.csv.read_csv(pyarrow.BufferReader(block), unnamed)
+    whole = pyarrow.concat_tables([table] * times)
+    pyarrow.parquet.write_table(whole, path, row_group_size=2**16, use_dictionary=False)
 
 
 def peak() -> int:

@@ -58,6 +58,8 @@ class ReadOptions(Options):
     drop: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     missing: str = "refuse"
+    na_value: tuple[str, ...] = ()
+    sheet: str | None = None
     header: bool | None = None
     delimiter: str | None = None
     decimal: str | None = None
@@ -76,7 +78,7 @@ class ReadOptions(Options):
 
 @dataclass(frozen=True)
 class DataOptions(Options):
-    data: str = "breast-cancer"
+    data: str | tuple[str, ...] = ()
     partition: str = "iid"
     seed: int = 0
 
@@ -91,6 +93,14 @@ class DataOptions(Options):
             check_choice(
                 "partition", self.partition, ("iid", "contiguous", "sorted", "dirichlet:A")
             )
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        return (self.data,) if isinstance(self.data, str) else self.data or ("breast-cancer",)
+
+    @property
+    def name(self) -> str:
+        return ", ".join(self.sources)
 
     @property
     def concentration(self) -> float:

@@ -186,7 +186,7 @@ def test_other_solvers_never_claim_falsely_either(options):
 def fit_unusual_ranks(group):
     X, y = pooled(skewed_shards(3))
     own = slice(*[0, 0, 30, len(y)][group.rank : group.rank + 2])
-    with pytest.raises(InputError, match="text on rank 1 .* numbers on rank 2"):
+    with pytest.raises(InputError, match=r"text on rank 1 .* numbers on rank 2"):
         ProxSkipClassifier().fit(
             X[own], y[own].astype(int).astype(str) if group.rank == 1 else y[own]
         )

@@ -42,6 +42,13 @@ def test_other_tables(tmp_path, data, name, rows):
     assert len(rows_of(tmp_path / f"{name}.csv")) == rows
 
 
+def test_whole_runs_reach_the_same_accuracy(tmp_path):
+    succeed(quick(tmp_path, "whole_runs.py"))
+    rows = rows_of(tmp_path / "whole-runs.csv")
+    errors = [float(row[whose]) for row in rows for whose in ("our_error", "their_error")]
+    assert len(rows) == 3 and max(errors) <= 1e-5
+
+
 def test_stiff_data(tmp_path, data):
     succeed(quick(tmp_path, "stiff.py", "-n", 3, "--data", data))
     rows = rows_of(tmp_path / "stiff.csv")

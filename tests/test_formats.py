@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from mpiproxskip import InputError
-from mpiproxskip.data import text
+from mpiproxskip.data.formats import text
 
 from .launching import on_ranks
 from .samples import dense, joined, libsvm, numbers, read, read_all, save

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from ..errors import InputError, require
-from ..parallel.runtime import world
+from ..parallel.runtime import default_comm
 from ..parallel.signals import StopRequest
 from . import flags
 from .ranks import relaunch
@@ -47,7 +47,7 @@ def compare(file: Path | None, config: Path | None, **values: Any) -> int:
     if (status := relaunch(values["n"])) is not None:
         return status
     request = StopRequest()
-    comm = world()
+    comm = default_comm()
 
     from ..parallel.failure import guarded
     from ..report.console import Console

@@ -32,17 +32,23 @@ DATA: Flags = {
     "--data": _value(
         str,
         "SOURCE",
-        "A file (CSV, LIBSVM, .npz, Parquet); a path with {rank} for one file per node; "
-        "breast-cancer (default), digits or diabetes; or a LIBSVM set such as ijcnn1.",
+        "A file (CSV, LIBSVM, Parquet, .xlsx, ARFF, .npz), a folder or a glob; repeatable. Or a "
+        "path with {rank}; breast-cancer (default), digits or diabetes; or a LIBSVM set such as "
+        "ijcnn1.",
+        multiple=True,
     ),
     "--label": _value(str, "COLUMN", "A table's label, by name or number from 0. [the last]"),
-    "--drop": _value(str, "COLUMN", "Leave a column out; repeatable.", multiple=True),
-    "--categorical": _value(str, "COLUMN", "Treat a column as words; repeatable.", multiple=True),
+    "--drop": _value(str, "COLUMN,...", "Leave columns out.", multiple=True),
+    "--categorical": _value(str, "COLUMN,...", "Treat columns as words.", multiple=True),
     "--partition": _value(str, "HOW", "iid (default), contiguous, sorted or dirichlet:0.1."),
 }
 
 FORMAT: Flags = {
     "--missing": _one_of(MISSING, "What to do about missing values. [refuse]"),
+    "--na-value": _value(
+        str, "TEXT", "A further marker of missing values; repeatable.", multiple=True
+    ),
+    "--sheet": _value(str, "NAME", "A workbook's sheet. [the first]"),
     "--header/--no-header": {"default": None, "help": "Whether a table has a header. [detected]"},
     "--delimiter": _value(str, "CHAR", "A table's separator, or 'tab'. [detected]"),
     "--decimal": _value(str, "MARK", "'.' or ','; the other may then group digits. [detected]"),

@@ -43,7 +43,9 @@ def dispatch() -> int:
     except EXPECTED as error:
         return _fail(str(error), error.exit_status)
     except MemoryError:
-        return _fail("out of memory. Spread the data over more machines.", 1)
+        from ..parallel.memory import out_of_memory
+
+        return _fail(out_of_memory(), 1)
     except click.Abort:
         return 130
 

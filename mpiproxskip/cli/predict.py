@@ -13,22 +13,29 @@ from . import flags
 @click.command()
 @click.argument("folder", metavar="RUN", type=flags.FOLDER)
 @click.option(
-    "--data", required=True, metavar="SOURCE", help="The rows to predict; labels optional."
+    "--data",
+    required=True,
+    multiple=True,
+    metavar="SOURCE",
+    help="The rows to predict; labels optional.",
 )
 @click.option("--probabilities", is_flag=True, help="Add a column for each class.")
 @click.option("--out", metavar="FILE", help="Where to write the CSV. [standard output]")
 @flags.with_flags(flags.FORMAT)
-def predict(folder: Path, data: str, probabilities: bool, out: str | None, **values: Any) -> None:
+def predict(
+    folder: Path, data: tuple[str, ...], probabilities: bool, out: str | None, **values: Any
+) -> None:
     """Predict with a run's model, and score it if the file has labels. Needs no MPI."""
     started = launch()
     rank = started.task if started else 0
-    if "{rank}" in data:
+    if any("{rank}" in source for source in data):
         require(out and "{rank}" in out, "with {rank} in --data, give an --out with {rank} too.")
     elif rank > 0:
         return
-    data, out = data.replace("{rank}", str(rank)), out and out.replace("{rank}", str(rank))
+    data = tuple(source.replace("{rank}", str(rank)) for source in data)
+    out = out and out.replace("{rank}", str(rank))
     require(
-        not out or Path(out).resolve() != Path(data).resolve(),
+        not out or all(Path(out).resolve() != Path(source).resolve() for source in data),
         "--out is the --data file. Choose another.",
     )
 
@@ -44,7 +51,7 @@ def predict(folder: Path, data: str, probabilities: bool, out: str | None, **val
         not (probabilities and regression), "a regression has no --probabilities. Leave it out."
     )
     piece = read_piece(Group(), data, ReadOptions.pick(values), regression, model.schema)
-    require(len(piece.labels), f"{data} has no rows of data. Check the file.")
+    require(len(piece.labels), f"{', '.join(data)} has no rows of data. Check the file.")
     scores = model.scores(piece.features)
     header, columns = ["prediction"], [model.predict(scores).tolist()]
     if probabilities and model.classes is not None:
@@ -64,7 +71,8 @@ def predict(folder: Path, data: str, probabilities: bool, out: str | None, **val
             write_csv(Path(out), header, rows)
     else:
         write_rows(sys.stdout, header, rows)
+    targets = piece.targets(model.classes)
     for note in piece.notes:
         click.echo(f"note: {note}", err=True)
-    if score := model.score(Group(), scores, piece.targets(model.classes)):
+    if score := model.score(Group(), scores, targets):
         click.echo(in_words(score), err=not out)

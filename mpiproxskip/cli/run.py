@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 from ..errors import RunError
-from ..parallel.runtime import world
+from ..parallel.runtime import default_comm
 from ..parallel.signals import StopRequest
 from . import flags
 from .ranks import relaunch
@@ -11,7 +11,7 @@ from .ranks import relaunch
 INTERRUPTED = 75  # EX_TEMPFAIL: try again
 
 
-@click.command()
+@click.command(context_settings={"allow_extra_args": True})
 @flags.with_flags(flags.RANKS, flags.DATA)
 @click.option("--test-data", metavar="SOURCE", help="Data to score the model on at the end.")
 @flags.with_flags(flags.MODEL, flags.METHOD, flags.LENGTH)
@@ -28,10 +28,17 @@ def run(**values: Any) -> int:
 
     By default it runs ProxSkip until the coefficients are accurate to a --tol of 1e-6.
     """
+    # A shell turns --data site-*.csv into several words.
+    further = click.get_current_context().args
+    if further and not values["data"]:
+        raise click.UsageError(
+            f"Got unexpected extra argument ({further[0]}). Put --data before it."
+        )
+    values["data"] += tuple(further)
     if (status := relaunch(values["n"])) is not None:
         return status
     request = StopRequest()
-    comm = world()
+    comm = default_comm()
 
     from ..parallel.failure import guarded
     from ..report.console import Console

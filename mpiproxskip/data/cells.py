@@ -3,7 +3,6 @@
 import math
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,6 +11,9 @@ import numpy as np
 from ..arrays import Array
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?"})
+# Stata's and SAS's dots, SPSS's and SQL's words. Among words they might be meant as such.
+_MARKER = re.compile(r"\.[a-z_]?|\\N|#NULL!|\$?SYSMIS|\(null\)|None", re.IGNORECASE)
+ROW_NAMES = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__|row[._ ]?names", re.IGNORECASE)
 NUMBER = re.compile(r"[+\-−]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")  # with either decimal mark
 
 
@@ -21,6 +23,11 @@ def clean(cell: str) -> str:
 
 def is_missing(cell: str) -> bool:
     return cell.strip().lower() in MISSING
+
+
+def is_marker(cell: str) -> bool:
+    """Whether it stands for a missing value in a column of numbers."""
+    return _MARKER.fullmatch(cell.strip()) is not None
 
 
 def is_number(cell: str) -> bool:
@@ -41,21 +48,18 @@ def listing(names: Sequence[object], most: int = 8) -> str:
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
-def spelling_notes(subject: str, words: Sequence[str]) -> list[str]:
-    """Words that may be meant as one. Merging them could be wrong too, so they are only named."""
-    keys = [name_key(unicodedata.normalize("NFKC", word)).strip(".,;'\"") for word in words]
-    counts = Counter(keys)
-    alike = [word for word, key in zip(words, keys, strict=True) if counts[key] > 1]
-    note = f"in {subject}, {listing(alike)} differ only in case or punctuation, and are kept apart"
-    return [note] if alike else []
+def natural(name: str) -> tuple[list[str | int], str]:
+    """Sorts 2 before 10, and n2 before n10."""
+    if re.fullmatch(r"-\d+", name):
+        return ["", int(name), ""], name
+    parts = re.split(r"(\d{1,30})", name.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
 
 
 @dataclass(frozen=True)
 class NumberStyle:
     decimal: str = "."
-    grouped: bool = (
-        False  # digits may be grouped in threes; never assumed, since 1,234 is ambiguous
-    )
+    grouped: bool = False  # digits may be in threes; never assumed, since 1,234 is ambiguous
 
     def parse(self, cell: str) -> float:
         """The cell's finite value, or NaN."""

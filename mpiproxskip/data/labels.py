@@ -3,6 +3,7 @@
 import math
 import re
 from array import array
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,82 +13,125 @@ from .. import limits
 from ..arrays import Array
 from ..errors import InputError, require
 from ..parallel.group import Group
-from .cells import NumberStyle, clean, listing, shorten, spelling_notes
+from . import spellings
+from .cells import NumberStyle, clean, listing, shorten
 
 ABSENT = ""
 REGRESSION_HINT = "For regression add --loss squared; for another column of a table, --label."
+MANY_CLASSES = 20
 _DIGITS_ONLY_AS_TEXT = re.compile(r"0\d+|\d{16,}")  # as numbers, these would not come back whole
 
 
 class Spelling(NamedTuple):
     text: str
     value: float  # NaN for a word
-    rows: int
-    first_word: str  # where its rank first met a word
+    site: str
+    place: str  # of a word's first row
+    rows: int = 0
+
+
+class Classes(NamedTuple):
+    names: Array | None  # sorted; None for regression
+    notes: list[str]
+    warnings: list[str]
 
 
 class Labels:
     """Values for regression; else codes into the spellings met so far."""
 
-    def __init__(self, regression: bool, style: NumberStyle | None = None) -> None:
+    def __init__(self, regression: bool) -> None:
         self.regression = regression
         self.as_text = False
-        self._style = style or NumberStyle()
         self._entries = array("d")
-        self._codes: dict[str, int] = {}
-        self._first_word = ""
+        self._spellings: list[Spelling] = []
+        self.begin_file("")
 
     def __len__(self) -> int:
         return len(self._entries)
 
+    def begin_file(self, site: str, style: NumberStyle | None = None) -> None:
+        self._site, self._style = site, style or NumberStyle()
+        self._codes: dict[str, int] = {}
+
     def extend(self, cells: Sequence[str], place: Callable[[int], str]) -> None:
         """Add rows; ABSENT marks one with no label. ``place(i)`` says where cell i stands."""
+        codes = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
+        self.extend_coded([*codes], np.fromiter(map(codes.__getitem__, cells), np.intp), place)
+
+    def extend_coded(self, cells: Sequence[str], codes: Array, place: Callable[[int], str]) -> None:
+        """The same for the rows ``cells[codes]``."""
+
+        def first(code: int) -> str:
+            return f"{place(int((codes == code).argmax()))}: the label {shorten(cells[code])}"
+
         if self.regression:
             entries = self._style.parse_all(cells)
-            for index in np.flatnonzero(np.isnan(entries)).tolist():
-                if cells[index] != ABSENT:
+            for code in np.flatnonzero(np.isnan(entries)).tolist():
+                if cells[code] != ABSENT:
                     raise InputError(
-                        f"{place(index)}: the label {shorten(cells[index])} is not a finite "
-                        "number, which --loss squared needs. Correct it, or use --loss logistic."
+                        f"{first(code)} is not a finite number, which --loss squared needs. "
+                        "Correct it, or use --loss logistic."
                     )
         else:
-            new = [cell for cell in dict.fromkeys(cells) if cell not in self._codes]
-            if len(self._codes) + len(new) > limits.CLASSES:
-                raise InputError(_too_many_classes())
-            for cell in new:
-                self._codes[cell] = len(self._codes)
-                if not self._first_word and math.isnan(self._style.parse(cell)):
-                    self._first_word = f"{place(cells.index(cell))}: the label {shorten(cell)}"
-            entries = np.fromiter(map(self._codes.__getitem__, cells), float, len(cells))
-        self._entries.frombytes(entries.tobytes())
+            for code, cell in enumerate(cells):
+                if cell not in self._codes:
+                    require(len(self._codes) < limits.CLASSES, _too_many_classes())
+                    self._codes[cell], value = len(self._spellings), self._style.parse(cell)
+                    where = first(code) if math.isnan(value) else ""
+                    self._spellings.append(Spelling(clean(cell), value, self._site, where))
+            entries = np.array([self._codes[cell] for cell in cells], float)
+        self.extend_values(entries[codes])
 
-    def _spellings(self) -> list[tuple[str, float]]:
-        return [(clean(cell), self._style.parse(cell)) for cell in self._codes]
+    def extend_values(self, values: Array) -> None:
+        self._entries.frombytes(values.tobytes())
 
-    def encode(self, classes: Array | None) -> Array:
-        """Targets: values, or positions in ``classes``. NaN for no label, −1 for an unknown one."""
+    def keep(self, rows: Array) -> None:
+        self._entries = array("d", np.frombuffer(self._entries)[rows].tobytes())
+
+    def lacking(self, markers: Callable[[str], bool] = lambda text: False) -> Array:
+        """The rows without a label. Among numbers, ``markers`` tells further words for none."""
+        entries = np.frombuffer(self._entries)
+        if self.regression:
+            return np.isnan(entries)
+        numbers = not self.as_text and any(not math.isnan(s.value) for s in self._spellings)
+        self._spellings = [
+            s._replace(text=ABSENT) if numbers and markers(s.text) else s for s in self._spellings
+        ]
+        return np.array([s.text == ABSENT for s in self._spellings], bool)[entries.astype(np.intp)]
+
+    def encode(self, classes: Array | None) -> tuple[Array, list[str]]:
+        """Targets, and a note on any label that had to be matched to its class.
+
+        They are values, or positions in ``classes``: NaN for no label, −1 for an unknown one.
+        """
         entries = np.frombuffer(self._entries)
         if classes is None:
-            return entries
+            return entries, []
         positions = {name: float(index) for index, name in enumerate(classes.tolist())}
-        as_text = classes.dtype.kind == "U"
+        names = {str(name): position for name, position in positions.items()}
+        strange = [s.text for s in self._spellings if s.value not in positions]
+        found = spellings.matched(strange, [*names])
         table = [
-            math.nan if text == ABSENT else positions.get(text if as_text else value, -1.0)
-            for text, value in self._spellings()
+            math.nan
+            if s.text == ABSENT
+            else positions.get(s.value, names.get(found.get(s.text, ABSENT), -1.0))
+            for s in self._spellings
         ]
-        return np.array(table)[entries.astype(np.intp)]
+        return np.array(table)[entries.astype(np.intp)], spellings.note_on("the labels", found)
 
-    def agree_on_classes(self, group: Group) -> tuple[Array | None, list[str]]:
-        """The sorted classes of all ranks, and notes on them. Collective."""
+    def agree_on_classes(self, group: Group) -> Classes:
+        """Collective."""
         if self.regression:
-            return None, []
-        counts = np.bincount(np.frombuffer(self._entries).astype(np.intp)).tolist()
+            return Classes(None, [], [])
+        codes = np.frombuffer(self._entries).astype(np.intp)
+        counts = np.bincount(codes, minlength=len(self._spellings)).tolist()
         mine = [
-            Spelling(*spelling, rows, self._first_word)
-            for spelling, rows in zip(self._spellings(), counts, strict=True)
+            (*spelling[:4], rows)
+            for spelling, rows in zip(self._spellings, counts, strict=True)
+            if rows and spelling.text != ABSENT
         ]
         return group.merge(
-            mine, lambda each: _classes([s for one in each for s in one], self.as_text)
+            mine, lambda each: _classes([Spelling(*s) for one in each for s in one], self.as_text)
         )
 
 
@@ -95,30 +139,49 @@ def _too_many_classes() -> str:
     return f"the labels take more than {limits.CLASSES:,} values, the limit. {REGRESSION_HINT}"
 
 
-def _classes(spellings: list[Spelling], as_text: bool) -> tuple[Array, list[str]]:
-    rows = sum(spelling.rows for spelling in spellings)
-    words = [spelling for spelling in spellings if math.isnan(spelling.value)]
-    if words and not as_text and sum(word.rows for word in words) < 0.2 * rows:
+def _classes(found: list[Spelling], as_text: bool) -> Classes:
+    rows = sum(spelling.rows for spelling in found)
+    chosen, notes = spellings.merged("the labels", [spelling.text for spelling in found])
+    found = [
+        s
+        if chosen[s.text] == s.text
+        else s._replace(text=chosen[s.text], value=NumberStyle().parse(chosen[s.text]))
+        for s in found
+    ]
+    words = [spelling for spelling in found if math.isnan(spelling.value)]
+    # A site that has only words is no slip of the pen.
+    numbered_sites = {spelling.site for spelling in found if not math.isnan(spelling.value)}
+    strays = [word for word in words if word.site in numbered_sites]
+    if strays and not as_text and sum(word.rows for word in words) < 0.2 * rows:
         raise InputError(
-            f"{words[0].first_word} stands among labels that are numbers. Correct it, or name "
+            f"{strays[0].place} stands among labels that are numbers. Correct it, or name "
             "the label column in --categorical."
         )
-    if as_text or words or any(_DIGITS_ONLY_AS_TEXT.fullmatch(s.text) for s in spellings):
-        classes = np.unique([spelling.text for spelling in spellings])
-    else:
-        classes = np.unique([spelling.value for spelling in spellings])
-        if (classes == classes.round()).all() and np.abs(classes).max() < 2**53:
-            classes = classes.astype(np.int64)
+    as_words = as_text or words or any(_DIGITS_ONLY_AS_TEXT.fullmatch(s.text) for s in found)
+    classes = np.unique([s.text if as_words else s.value for s in found])
+    if not as_words and (classes == classes.round()).all() and np.abs(classes).max() < 2**53:
+        classes = classes.astype(np.int64)
     require(len(classes) <= limits.CLASSES, _too_many_classes())
     require(
         len(classes) > 1,
         f"every row has the label {listing(classes.tolist())}, so there is nothing to tell apart. "
         "Check the file, and --label for a table.",
     )
-    measured = classes.dtype.kind == "f" and len(classes) > 20
+    measured = classes.dtype.kind == "f" and len(classes) > MANY_CLASSES
     require(
         as_text or not (measured or len(classes) > max(rows / 2, 5)),
         f"the labels take {len(classes):,} values in {rows:,} rows, so they do not look like "
         f"classes. {REGRESSION_HINT}",
     )
-    return classes, spelling_notes("the labels", classes.astype(str).tolist())
+    sites = defaultdict(set)
+    for spelling in found:
+        sites[spelling.site].add(spelling.text if as_words else f"{spelling.value:.15g}")
+    warnings = spellings.site_warnings("labels", sites, are_labels=True)
+    scattered = not as_words and len(classes) >= 10 and np.ptp(classes) > 2 * len(classes)
+    if scattered or (not as_words and len(classes) > MANY_CLASSES):
+        warnings.append(
+            f"the labels are {len(classes)} numbers from {classes[0]} to {classes[-1]}, and each "
+            "becomes a class. If they are amounts, add --loss squared."
+        )
+    notes += spellings.near_misses("the labels", classes.astype(str).tolist())
+    return Classes(classes, notes, warnings)

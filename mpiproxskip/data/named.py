@@ -93,8 +93,8 @@ def _download(published: Published) -> Path:
 
 
 def _verify(path: Path, published: Published) -> None:
-    from .libsvm import looks_like_libsvm
-    from .text import TextFile
+    from .formats.libsvm import looks_like_libsvm
+    from .formats.text import TextFile
 
     if published.sha256:
         with open(path, "rb") as file:

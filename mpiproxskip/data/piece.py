@@ -24,23 +24,28 @@ DENSE_FROM = 1 / 3  # share of non-zeros from which dense rows are faster, and h
 
 @dataclass(frozen=True)
 class Request:
-    """Read this rank's part of a ``pooled`` file, or the whole of a file of its own."""
+    """Read this rank's part of a ``shared`` file, or else the whole of its own ``paths``."""
 
     group: Group
-    path: Path
-    pooled: bool
+    name: str  # as the user gave it
+    paths: list[Path]
     options: ReadOptions
     regression: bool
-    stored: Schema | None = None  # a trained model's, which the file must be read into
+    stored: Schema | None = None  # a trained model's, which the files must be read into
+    shared: bool = False
+    stay: bool = False  # each rank has one file, and keeps its rows
 
     def share(self, total: int) -> tuple[int, int]:
-        """This rank's range of ``total`` bytes or rows."""
-        part, parts = (self.group.rank, self.group.size) if self.pooled else (0, 1)
-        return total * part // parts, total * (part + 1) // parts
+        """This rank's range of a file's ``total`` bytes or rows."""
+        return self.group.share(total) if self.shared else (0, total)
+
+    def site(self, path: Path) -> str:
+        """What a file is called beside the others."""
+        return "" if self.shared else str(path)
 
     def inspect(self, look: Callable[[], T]) -> T:
-        """Run ``look`` once per file, failing together. Collective."""
-        if self.pooled:
+        """Run ``look`` on each rank, or once for a shared file, failing together. Collective."""
+        if self.shared:
             return self.group.on_root(look)
         with self.group.together():
             return look()
@@ -54,11 +59,15 @@ class Piece:
     labels: Labels
     schema: Schema
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     incomplete: Array | None = None  # rows that a model trained with --missing drop must skip
+    source: str = ""  # this rank's files
+    one_each: bool = False
 
     def targets(self, classes: Array | None) -> Array:
         """As ``Labels.encode``, with no label for a skipped row."""
-        targets = self.labels.encode(classes)
+        targets, notes = self.labels.encode(classes)
+        self.notes += notes
         return targets if self.incomplete is None else np.where(self.incomplete, np.nan, targets)
 
 
@@ -69,9 +78,9 @@ class SparseRows:
         self._lengths, self._columns, self._values = array("i"), array("i"), array("d")
 
     def extend(self, lengths: Array, columns: Array, values: Array) -> None:
-        self._lengths.frombytes(lengths.astype(np.int32).tobytes())
-        self._columns.frombytes(columns.astype(np.int32).tobytes())
-        self._values.frombytes(values.astype(float).tobytes())
+        self._lengths.frombytes(np.asarray(lengths, np.int32).tobytes())
+        self._columns.frombytes(np.asarray(columns, np.int32).tobytes())
+        self._values.frombytes(np.asarray(values, float).tobytes())
 
     @property
     def columns(self) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from scipy import sparse
@@ -31,6 +31,7 @@ class Schema:
     label: str | None = None
     columns: tuple[Column, ...] = ()
     missing: str = "refuse"
+    na_values: tuple[str, ...] = ()
 
     def feature_names(self) -> list[str]:
         """By the user's own columns, and ``column=value`` for a category; else by their index."""
@@ -51,7 +52,8 @@ class Schema:
             Column(column["name"], tuple(column["means"]), tuple(column["categories"]))
             for column in content["columns"]
         )
-        return replace(cls(**content), names=tuple(content["names"]), columns=columns)
+        lists = {name: tuple(content.get(name, ())) for name in ("names", "na_values")}
+        return cls(**content | lists | {"columns": columns})
 
 
 @dataclass
@@ -62,6 +64,8 @@ class Shard:
     total_rows: int  # over all ranks
     schema: Schema | None = None
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    partition: str = ""
 
     def arrays(self) -> list[Array]:
         data = self.features

@@ -13,8 +13,18 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array, Matrix
-from ..data.cells import NumberStyle, clean, is_number, listing, name_key, shorten
-from ..data.text import TextFile, open_bytes
+from ..data.cells import (
+    ROW_NAMES,
+    NumberStyle,
+    clean,
+    is_number,
+    listing,
+    name_key,
+    natural,
+    shorten,
+)
+from ..data.formats.archives import open_bytes
+from ..data.formats.text import TextFile
 from ..errors import InputError, require
 from .graph import Graph, metropolis_hastings
 from .spectrum import spectrum_of
@@ -72,10 +82,36 @@ def _read(path: Path, kind: str) -> Graph:
     text = file.decode_any(b"".join(file.chunks()))
     if not kind and (text.lstrip().startswith("<") or re.search(r"(^|\s)graph\s*\[", text)):
         return _from_markup(path, text)
-    rows = _rows(path, text)
-    if kind == "matrix" or (not kind and _is_matrix(path, rows)):
+    rows, indexed = _without_index(_rows(path, text))
+    heading, body = (rows[0][1], rows[1:]) if rows else ([], [])
+    named = len(heading) == len(body) > 2 and (indexed or not any(map(is_number, heading)))
+    if kind != "edges" and named and _is_matrix(path, body):
+        return _from_matrix(path, _numbers(path, body))
+    if kind == "matrix" or (not kind and not indexed and _is_matrix(path, rows)):
         return _from_matrix(path, _numbers(path, rows))
-    return _from_edge_list(path, rows)
+    notes = [f"left out the first column of {path.name}, which only numbers the rows"] * indexed
+    return _from_edge_list(path, body if indexed else rows, notes)
+
+
+def _without_index(rows: list[Row]) -> tuple[list[Row], bool]:
+    """pandas and R number the rows in a first column, above which the heading has no name."""
+    filled = [(line, [cell for cell in cells if cell]) for line, cells in rows]
+    if len(rows) < 2:
+        return filled, False
+    (line, heading), body = filled[0], filled[1:]
+    corner, widths = rows[0][1][0], {len(cells) for _, cells in body}
+    if ROW_NAMES.fullmatch(corner) or corner == "index":
+        heading, corner = heading[1:], ""
+    # With no empty corner, a short first line could also be a comment above weighted edges.
+    counted = [cells[0] for _, cells in body] == [str(row + 1) for row in range(len(body))]
+    as_from_r = (
+        counted
+        and not any(map(is_number, heading))
+        and not set(heading) & {c for _, cells in body for c in cells[1:]}
+    )
+    if len(heading) > 1 and widths == {len(heading) + 1} and (as_from_r or not corner):
+        return [(line, heading), *((number, cells[1:]) for number, cells in body)], True
+    return filled, False
 
 
 def _from_markup(path: Path, text: str) -> Graph:
@@ -117,7 +153,7 @@ def _rows(path: Path, text: str) -> list[Row]:
                 cells = shlex.split(line) if '"' in line else line.split()
         except (ValueError, csv.Error):
             raise InputError(f"{path}, line {number}: a quote is not closed. Close it.") from None
-        if cells := [clean(cell) for cell in cells if cell.strip()]:
+        if any(cells := [clean(cell) for cell in cells]):
             rows.append((number, cells))
     return rows
 
@@ -157,6 +193,10 @@ def _from_matrix(path: Path, matrix: Matrix) -> Graph:
     check(matrix.min() >= 0, "has negative entries")
     check(abs(matrix - matrix.T).max() <= TOLERANCE, "is not symmetric, so its graph is directed")
     sums = matrix.sum(axis=1)
+    if np.isin(matrix.data, (0, 1)).all() and (sums != 1).any():
+        links = np.column_stack(matrix.nonzero())
+        note = f"took the ones in {path.name} as links"
+        return Graph(metropolis_hastings(len(sums), links), notes=(note,))
     row = int(np.abs(sums - 1).argmax())
     fault = f"is not doubly stochastic: row {row} sums to {sums[row]:.9g}, not 1"
     check(abs(sums[row] - 1) <= TOLERANCE * max(10, matrix.nnz / len(sums)), fault)
@@ -166,8 +206,7 @@ def _from_matrix(path: Path, matrix: Matrix) -> Graph:
     return Graph(weights)
 
 
-def _from_edge_list(path: Path, rows: list[Row]) -> Graph:
-    notes = []
+def _from_edge_list(path: Path, rows: list[Row], notes: list[str]) -> Graph:
     while len(rows) > 1 and _is_heading(rows[0][1], rows[1:]):
         line, cells = rows.pop(0)
         notes.append(
@@ -207,14 +246,7 @@ def _is_heading(cells: list[str], rest: list[Row]) -> bool:
 def _from_pairs(
     names: Iterable[str], pairs: list[tuple[str, str]], notes: tuple[str, ...] = ()
 ) -> Graph:
-    """Ranks go to the names in natural order: 2 before 10, and n2 before n10."""
-
-    def natural(name: str) -> tuple[list[str | int], str]:
-        if re.fullmatch(r"-\d+", name):
-            return ["", int(name), ""], name
-        parts = re.split(r"(\d{1,30})", name.casefold())
-        return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
-
+    """Ranks go to the names in natural order."""
     ordered = tuple(sorted(set(names), key=natural))
     rank = {name: index for index, name in enumerate(ordered)}
     edges = np.array([(rank[first], rank[second]) for first, second in pairs])

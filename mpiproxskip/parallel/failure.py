@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 from ..errors import EXPECTED
 from .group import Group
+from .memory import out_of_memory
 from .runtime import one_thread
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ def guarded(comm: "Intracomm | None") -> Iterator[Group]:
             _abort(comm, str(error), error.exit_status)
         raise
     except MemoryError:
-        _abort(comm, "out of memory. Use more machines, or fewer ranks on each.", 1)
+        _abort(comm, out_of_memory(), 1)
     except BaseException as error:
         traceback.print_exc()
         _abort(comm, f"{type(error).__name__}: {error}", 1)

@@ -55,6 +55,18 @@ class Group:
         # One message on each edge of a spanning tree: one for every rank but the root.
         self.charge(0 if self.is_root else nbytes)
 
+    def share(self, total: int) -> tuple[int, int]:
+        """This rank's range of ``total`` bytes or rows. Local."""
+        return total * self.rank // self.size, total * (self.rank + 1) // self.size
+
+    def ranks_on_this_machine(self) -> int:
+        if self.size == 1:
+            return 1
+        machine = self.comm.Split_type(mpi().COMM_TYPE_SHARED)
+        count = machine.size
+        machine.Free()
+        return count
+
     def barrier(self) -> None:
         if self.size > 1:
             self.comm.Barrier()

@@ -19,6 +19,17 @@ THREAD_VARIABLES = (
     "BLIS_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+# Set by launchers that do not say how many tasks they started.
+OTHER_LAUNCHERS = {
+    "PMIX_RANK",
+    "PMI_RANK",
+    "PMI_PORT",
+    "PMI_FD",
+    "MPIRUN_RANK",
+    "MV2_COMM_WORLD_RANK",
+    "PALS_RANKID",
+    "ALPS_APP_PE",
+}
 
 
 class Launch(NamedTuple):
@@ -99,7 +110,7 @@ def default_comm() -> "Intracomm | None":
     """The world under a launcher or in a program that uses MPI, and None in a plain process."""
     in_use = "mpi4py.MPI" in sys.modules and sys.modules["mpi4py.MPI"].Is_initialized()
     started = launch()
-    has_company = started.tasks > 1 if started else "PMIX_RANK" in os.environ
+    has_company = started.tasks > 1 if started else bool(OTHER_LAUNCHERS & os.environ.keys())
     return world() if in_use or has_company else None
 
 

@@ -1,7 +1,6 @@
 """One node's share of a penalised linear model, in NumPy: for monitoring, not for the steps."""
 
 import math
-import os
 from collections.abc import Callable, Iterable
 from functools import cached_property
 
@@ -14,6 +13,7 @@ from ..data.shard import Schema, Shard
 from ..errors import require
 from ..options import ModelOptions
 from ..parallel.group import Group
+from ..parallel.memory import Allowance, allowance
 from . import moments
 from .kernels.records import BLOCK_ROWS, Rows, Terms
 from .losses import Logistic, Loss, Softmax, Squared
@@ -42,8 +42,9 @@ class LinearProblem(Problem):
         self.loss: Loss = Softmax() if classes > 2 else Logistic() if classes else Squared()
         self.outputs = classes if classes > 2 else 1
         self.width = self.features + options.intercept
+        room = allowance(group)
         with group.together():
-            self._check_size()
+            self._check_size(room)
             self._check_magnitude()
         self.start = np.zeros(self.outputs * self.width)
         uniform = options.node_weights == "uniform"
@@ -56,14 +57,20 @@ class LinearProblem(Problem):
         if options.standardize:
             self._standardize(group)
 
-    def _check_size(self) -> None:
+    def _check_size(self, room: Allowance) -> None:
         size = self.outputs * self.features
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        most = min(limits.PARAMETERS, memory // BYTES_PER_PARAMETER)
+        made_of = f"{self.features:,} features" + f" times {self.outputs} classes" * (
+            self.outputs > 1
+        )
+        fix = "Number the features consecutively, or use fewer of them or of the classes"
         require(
-            size <= most,
-            f"the model would have {size:,} parameters, past the limit of {most:,} on this "
-            "machine. Use fewer features or classes.",
+            size <= limits.PARAMETERS,
+            f"the model has {made_of}, past the limit of {limits.PARAMETERS:,} parameters. {fix}.",
+        )
+        require(
+            size * BYTES_PER_PARAMETER <= room.bytes,
+            f"the model has {made_of}, for which every rank needs "
+            f"{size * BYTES_PER_PARAMETER / 1e9:.3g} GB, and {room}. {fix}.",
         )
 
     def _check_magnitude(self) -> None:

@@ -42,8 +42,12 @@ class Console:
         facts += ["sparse"] * data["sparse"]
         facts.append(counted(data["classes"], "class") if data["classes"] else "regression")
         self.entry("data", f"{data['source']}: {', '.join(facts)}; {data['partition']} shards")
+        if data["label"] is not None:
+            self.entry("", f"the label is column {data['label']!r}; --label chooses another")
         for note in data["notes"]:
             self.entry("", note)
+        for warning in data["warnings"]:
+            self.warn(warning)
 
     def introduce(self, data: dict[str, Any], layout: Layout, parameters: dict[str, Any]) -> None:
         self.describe_data(data)
@@ -125,7 +129,7 @@ def _chosen(parameters: dict[str, Any]) -> str:
         reduced = " with variance reduction" * parameters["variance_reduction"]
         parts.append(f"batches of {parameters['batch_size']}{reduced}")
     parts += [parameters["compress"]] * (parameters["compress"] != "none")
-    return ", ".join(parts)
+    return ", ".join(parts) or "no preconditioning"
 
 
 def _status(progress: Progress) -> str:

@@ -9,7 +9,6 @@ import shutil
 import sys
 import time
 from dataclasses import dataclass, fields
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -55,13 +54,14 @@ def check_writable(folder: Path, needed_bytes: int = 0) -> None:
     )
 
 
-def versions() -> dict[str, str]:
-    packages = {name: version(name) for name in ("mpi4py", "numpy", "scipy", "numba")}
+def versions() -> dict[str, str | None]:
+    """Of what this process has loaded."""
+    loaded = {name: sys.modules.get(name) for name in ("mpi4py", "numpy", "scipy", "numba")}
     return {
         "mpiproxskip": __version__,
         "python": platform.python_version(),
-        "mpi": library(),
-        **packages,
+        "mpi": library() if "mpi4py.MPI" in sys.modules else None,
+        **{name: module.__version__ if module else None for name, module in loaded.items()},
     }
 
 

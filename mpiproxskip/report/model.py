@@ -12,7 +12,7 @@ from ..data.shard import Schema
 from ..errors import InputError
 from ..parallel.group import Group
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 had no further markers of missing values in its schema
 
 
 @dataclass(frozen=True)

@@ -72,13 +72,15 @@ class Dataset:
         """Local."""
         shard = self.shard
         return {
-            "source": self._data.data,
+            "source": self._data.name,
             "rows": shard.total_rows,
             "features": self.problem.features,
             "classes": 0 if shard.classes is None else len(shard.classes),
             "sparse": sparse.issparse(shard.features),
-            "partition": "per node" if "{rank}" in self._data.data else self._data.partition,
+            "partition": shard.partition,
+            "label": self.schema.label,
             "notes": shard.notes,
+            "warnings": shard.warnings,
         }
 
     def summary(

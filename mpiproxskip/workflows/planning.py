@@ -54,7 +54,7 @@ def survey_graph(topology: str, nodes: int | None, seed: int) -> tuple[Layout, G
 def measure_constants(settings: Settings, nodes: int) -> Constants:
     """From the data, split as a run on that many nodes would split it."""
     require(
-        "{rank}" not in settings.data.data,
+        "{rank}" not in settings.data.name,
         "plan reads one pooled file. Give one, or the constants.",
     )
     require(not settings.model.l1, "the paper's bounds are for smooth problems. Leave out --l1.")
@@ -62,7 +62,7 @@ def measure_constants(settings: Settings, nodes: int) -> Constants:
     pooled, shard = dataset.problem, dataset.shard
     require(
         pooled.rows >= nodes,
-        f"{settings.data.data} has fewer rows than {nodes:,} nodes. Use fewer.",
+        f"{settings.data.name} has fewer rows than {nodes:,} nodes. Use fewer.",
     )
     variables = pooled.plain_variables
     value, gradient = pooled.evaluate(pooled.start)

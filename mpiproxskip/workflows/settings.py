@@ -26,7 +26,7 @@ class Settings:
         data, method = DataOptions.pick(values), MethodOptions.pick(values)
         method_named(method.algorithm)
         implied = {
-            "loss": values.get("loss") or default_loss(data.data),
+            "loss": values.get("loss") or default_loss(data.name),
             "intercept": not values.get("no_intercept"),
         }
         model, stop = ModelOptions.pick({**values, **implied}), StopOptions.pick(values)

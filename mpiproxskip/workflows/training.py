@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, Matrix
-from ..data.load import read_piece
+from ..data.load import pooled_notes, read_piece
 from ..errors import require
 from ..network.network import Network
 from ..options import Options, check_number
@@ -66,7 +66,7 @@ class Training:
     def _claim_folder(self) -> Path:
         output = self._output
         folder = output.out or run_folder.fresh_name(
-            self._settings.data.data, self._settings.method.algorithm
+            self._settings.data.sources[0], self._settings.method.algorithm
         )
         run_folder.check_writable(folder)
         require(
@@ -104,15 +104,16 @@ class Training:
         source = self._output.test_data
         if source is None:
             return None
-        options = replace(self._settings.read, label=None, drop=(), index_base=None)
+        options = replace(self._settings.read, label=None, drop=(), index_base=None, sheet=None)
         with self._group.charging("load"):
             piece = read_piece(
-                self._group, source, options, dataset.shard.classes is None, dataset.schema
+                self._group, [source], options, dataset.shard.classes is None, dataset.schema
             )
             targets = piece.targets(dataset.shard.classes)
+            notes = pooled_notes(self._group, piece.notes)
             labelled = self._group.sum((~np.isnan(targets)).sum())
         require(labelled, f"{source} has no labels to score against. Use predict for such a file.")
-        dataset.shard.notes += [f"test data: {note}" for note in piece.notes]
+        dataset.shard.notes += [f"test data: {note}" for note in notes]
         return piece.features, targets
 
     def _finished(self, identity: Identity) -> dict[str, Any] | None:

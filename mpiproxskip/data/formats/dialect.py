@@ -8,13 +8,25 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from .. import limits
-from ..errors import InputError, require
-from ..options import ReadOptions
-from .cells import NumberStyle, clean, is_missing, is_number, name_key, shorten
+from ... import limits
+from ...errors import InputError, require
+from ...options import ReadOptions
+from ..cells import (
+    ROW_NAMES,
+    NumberStyle,
+    clean,
+    is_marker,
+    is_missing,
+    is_number,
+    name_key,
+    shorten,
+)
 
 DELIMITERS = ("\t", ";", "|", ",", " ")
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+_INDEX_NAMES = ("index", "level_0", "...1", "_c0")  # if their cells are whole and all different
+_MAYBE_INDEX_NAMES = ("X", "Index")  # if they count the rows
 
 Record = tuple[int, list[str]]  # the line it starts on, and its cells
 
@@ -27,6 +39,9 @@ class Dialect:
     header: tuple[str, ...] | None
     style: NumberStyle
     notes: tuple[str, ...]
+    cells: int  # in most rows, with any empty ones at the end
+    worded: frozenset[int]  # columns in which the first rows have words
+    row_names: tuple[int, ...]
 
 
 def records(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator[Record]:
@@ -54,6 +69,7 @@ def sniff(path: Path, lines: list[str], options: ReadOptions, names: Iterable[st
     delimiter = delimiter or _delimiter(lines)
     rows = _sample(lines, delimiter)
     require(rows, f"{path} holds no rows that can be read. Check the file and its quotes.")
+    _add_corner(rows, options.header)
     titles = _count_titles([cells for _, cells in rows])
     notes = [f"skipped the title {shorten(rows[0][1][0])} above the table"] * bool(titles)
     rows = rows[titles:]
@@ -75,9 +91,55 @@ def sniff(path: Path, lines: list[str], options: ReadOptions, names: Iterable[st
     style = _number_style(path, body, delimiter, options.decimal)
     notes += ["read the numbers with decimal commas"] * (style.decimal == ",")
     notes += ["found no header, so the columns go by number, from 0"] * (not has_header)
-    return Dialect(
-        delimiter, first_line, width, header if has_header else None, style, tuple(notes)
+    worded = frozenset(
+        index
+        for row in body[:20]
+        for index, cell in enumerate(row)
+        if not (is_number(cell) or is_missing(cell))
     )
+    return Dialect(
+        delimiter,
+        first_line,
+        width,
+        header if has_header else None,
+        style,
+        tuple(notes),
+        cells=max(width, _usual(map(len, body or [first]))),
+        worded=worded,
+        row_names=_row_names(header, body) if has_header else (),
+    )
+
+
+def _add_corner(rows: list[Record], has_header: bool | None) -> None:
+    """R's write.table puts no name above the row names, so its header is one cell short."""
+    (_, first), body = rows[0], [cells for _, cells in rows[1:]]
+    short = len(first) > 1 and all(len(row) == len(first) + 1 for row in body)
+    if body and short and has_header is not False and not any(map(is_number, first)):
+        below_is_header = (
+            len(body) > 1 and not any(map(is_number, body[0])) and any(map(is_number, body[1]))
+        )
+        distinct = len({row[0] for row in body}) == len(body)
+        if distinct and not below_is_header and any(row[-1].strip() for row in body):
+            first.insert(0, "")
+
+
+def _row_names(header: tuple[str, ...], body: list[list[str]]) -> tuple[int, ...]:
+    """Leading columns with no name, or with one that pandas, R or Spark gives to an index."""
+    for index, name in enumerate(header[:-1]):
+        cells = [row[index].strip() for row in body if index < len(row)]
+        counts = [cell for cell in cells if cell.isdecimal()]
+        if not name or ROW_NAMES.fullmatch(name):
+            continue
+        if name in _INDEX_NAMES and len(set(counts)) == len(cells) > 1:
+            continue
+        consecutive = len(cells) > 5 and cells in _counting(len(cells))
+        if not (name in _MAYBE_INDEX_NAMES and consecutive):
+            return tuple(range(index))
+    return tuple(range(len(header) - 1))
+
+
+def _counting(rows: int) -> list[list[str]]:
+    return [[str(first + row) for row in range(rows)] for first in (0, 1)]
 
 
 def _sample(lines: list[str], delimiter: str) -> list[Record]:
@@ -130,14 +192,14 @@ def _is_header(path: Path, rows: list[Record]) -> bool:
     (line, first), body = rows[0], [cells for _, cells in rows[1:]]
     if not body:
         return not any(map(is_number, first))
-    if len(first) > 2 and [cell.strip() for cell in first] == [str(i) for i in range(len(first))]:
+    named = [cell.strip() for cell in first[not first[0].strip() :]]
+    if len(first) > 2 and named == [str(i) for i in range(len(named))]:
         return True  # how pandas names unnamed columns
     over_numbers, over_words = [], []
     for index, top in enumerate(first[:1000]):
-        below = [
-            clean(row[index]) for row in body if index < len(row) and not is_missing(row[index])
-        ]
-        if is_missing(top) or not below:
+        cells = (row[index] for row in body if index < len(row))
+        below = [clean(cell) for cell in cells if not (is_missing(cell) or is_marker(cell))]
+        if is_missing(top) or is_marker(top) or not below:
             continue
         if 2 * sum(map(is_number, below)) > len(below):
             over_numbers.append(not is_number(top))
@@ -160,7 +222,8 @@ def _number_style(
 ) -> NumberStyle:
     if decimal:
         return NumberStyle(decimal, grouped=True)
-    numbers = [cell.strip() for row in body for cell in row[:1000] if is_number(cell)]
+    cells = {cell: None for row in body for cell in row[:1000] if "." in cell or "," in cell}
+    numbers = [cell.strip() for cell in cells if is_number(cell)]
     commas, points = ([number for number in numbers if mark in number] for mark in ",.")
     if commas and points:
         raise InputError(

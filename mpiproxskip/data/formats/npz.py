@@ -9,14 +9,15 @@ from pathlib import Path
 
 import numpy as np
 from numpy.lib import format as npy
+from scipy import sparse
 
-from .. import limits
-from ..arrays import Array, Matrix
-from ..errors import InputError, require
-from .cells import is_missing, listing
-from .labels import ABSENT, Labels
-from .piece import Piece, Request, csr
-from .shard import Schema
+from ... import limits
+from ...arrays import Array, Matrix
+from ...errors import InputError, require
+from ..cells import is_missing, listing
+from ..labels import ABSENT, Labels
+from ..piece import Piece, Request, csr
+from ..shard import Schema
 
 FEATURE_NAMES = ("X", "x", "data", "features", "arr_0")
 LABEL_NAMES = ("y", "Y", "target", "labels", "label", "arr_1")
@@ -71,17 +72,38 @@ def _open(path: Path) -> Iterator[zipfile.ZipFile]:
 
 def read_npz(request: Request) -> Piece:
     """Collective."""
-    path, group, options = request.path, request.group, request.options
-    with group.together(), _open(path) as archive:
+    group, labels = request.group, Labels(request.regression)
+    with group.together():
+        parts = [_read_file(request, path, labels) for path in request.paths]
+    widest = int(group.max(max((part.shape[1] for part in parts), default=0)))
+    wanted = request.stored.features if request.stored else widest
+    with group.together():
+        for path, part in zip(request.paths, parts, strict=True):
+            require(
+                part.shape[1] == wanted,
+                f"{path} has {part.shape[1]:,} features where {wanted:,} are needed. Give it the "
+                "same columns as the other data.",
+            )
+    if len(parts) == 1:
+        features = parts[0]
+    elif any(map(sparse.issparse, parts)):
+        features = sparse.vstack(list(map(sparse.csr_array, parts)), "csr")
+    else:
+        features = np.vstack([np.empty((0, wanted)), *parts])
+    return _resolve_missing(request, features, labels)
+
+
+def _read_file(request: Request, path: Path, labels: Labels) -> Matrix:
+    options, training = request.options, request.stored is None
+    with _open(path) as archive:
         names = [n.removesuffix(".npy") for n in archive.namelist() if n.endswith(".npy")]
-        require(names, f"{path} is a spreadsheet or a zip archive. Save its table as CSV.")
         require(
             options.label in (None, *names) and not options.drop,
             f"{path} has arrays, not columns: --label may be one of {listing(names)}, and --drop "
             "does not apply.",
         )
         read = _read_sparse if "indptr" in names else _read_dense
-        features, rows, total = read(request, archive, names)
+        features, rows, total = read(request, path, archive, names)
         label = options.label or next((name for name in LABEL_NAMES if name in names), None)
         require(label or request.stored, f"{path} has no array y. Name the labels with --label.")
         targets = np.full(len(rows), ABSENT)
@@ -93,14 +115,17 @@ def read_npz(request: Request) -> Piece:
                 f"{total:,} rows.",
             )
             targets = member.rows(rows.start, rows.stop).ravel()
-    wanted = request.stored.features if request.stored else int(group.max(features.shape[1]))
-    with group.together():
-        require(
-            features.shape[1] == wanted,
-            f"{path} has {features.shape[1]:,} features where {wanted:,} are needed. Give it the "
-            "same columns as the other data.",
-        )
-    return _resolve_missing(request, features, targets, rows)
+    lenient = training and options.missing != "refuse"
+    _check_finite(path, features, rows, allow_nan=lenient and not sparse.issparse(features))
+    labels.begin_file(request.site(path))
+    for start in range(0, len(rows), ENTRIES_AT_A_TIME):
+        cells = targets[start : start + ENTRIES_AT_A_TIME].astype(str).tolist()
+        cells = [ABSENT if is_missing(cell) else cell for cell in cells]
+        if training and not lenient and ABSENT in cells:
+            row = rows[start + cells.index(ABSENT)] + 1
+            raise InputError(f"{path}, row {row}: no label. Add --missing drop.")
+        labels.extend(cells, lambda i, start=start: f"{path}, row {rows[start + i] + 1}")  # type: ignore[misc]
+    return features
 
 
 def _check_width(path: Path, width: int) -> None:
@@ -111,28 +136,28 @@ def _check_width(path: Path, width: int) -> None:
 
 
 def _read_dense(
-    request: Request, archive: zipfile.ZipFile, names: list[str]
+    request: Request, path: Path, archive: zipfile.ZipFile, names: list[str]
 ) -> tuple[Matrix, range, int]:
     name = next((name for name in FEATURE_NAMES if name in names), "")
-    require(name, f"{request.path} holds {listing(names)}. Name the features X and the labels y.")
+    require(name, f"{path} holds {listing(names)}. Name the features X and the labels y.")
     member = _Member(archive, name)
     require(
         len(member.shape) == 2 and member.dtype.kind in "biuf",
-        f"{request.path}: {name} must be numbers of shape (rows, features), not {member.dtype} of "
+        f"{path}: {name} must be numbers of shape (rows, features), not {member.dtype} of "
         f"shape {member.shape}.",
     )
-    _check_width(request.path, member.shape[1])
+    _check_width(path, member.shape[1])
     rows = range(*request.share(member.shape[0]))
     return member.rows(rows.start, rows.stop, float), rows, member.shape[0]
 
 
 def _read_sparse(
-    request: Request, archive: zipfile.ZipFile, names: list[str]
+    request: Request, path: Path, archive: zipfile.ZipFile, names: list[str]
 ) -> tuple[Matrix, range, int]:
     total, width = _Member(archive, "shape").rows(0, 2).tolist()
     layout = npy.read_array(archive.open("format.npy")).astype(str) if "format" in names else "csr"
-    require(layout == "csr", f"{request.path} holds a {layout} matrix. Save it after .tocsr().")
-    _check_width(request.path, width)
+    require(layout == "csr", f"{path} holds a {layout} matrix. Save it after .tocsr().")
+    _check_width(path, width)
     pointers = _Member(archive, "indptr")
     if pointers.shape != (total + 1,):
         raise ValueError("indptr does not fit the shape")
@@ -146,34 +171,22 @@ def _read_sparse(
     return matrix, rows, total
 
 
-def _resolve_missing(request: Request, features: Matrix, targets: Array, rows: range) -> Piece:
-    group, dense = request.group, isinstance(features, np.ndarray)
-    training = request.stored is None
-    policy = request.options.missing if dense and training else "refuse"
-    labels, notes = Labels(request.regression), []
-    keep = np.ones(len(rows), bool)
-    with group.together():
-        if policy == "drop":
-            keep = ~np.isnan(features).any(axis=1)
-        _check_finite(request.path, features, rows, allow_nan=policy != "refuse")
-        for start in range(0, len(rows), ENTRIES_AT_A_TIME):
-            cells = targets[start : start + ENTRIES_AT_A_TIME].astype(str).tolist()
-            gaps = np.array([is_missing(cell) for cell in cells])
-            if training and policy != "drop" and gaps.any():
-                row = rows[start + int(gaps.argmax())] + 1
-                raise InputError(f"{request.path}, row {row}: no label. Add --missing drop.")
-            keep[start : start + len(cells)] &= ~(gaps & training)
-            kept = np.flatnonzero(keep[start : start + len(cells)]).tolist()
-            own = [rows[start + i] + 1 for i in kept]
-            cells = [ABSENT if gaps[i] else cells[i] for i in kept]
-            labels.extend(cells, lambda i, own=own: f"{request.path}, row {own[i]}")  # type: ignore[misc]
-    if policy == "drop" and (dropped := int(group.sum((~keep).sum()))):
-        features, notes = features[keep], [f"dropped {dropped:,} rows with missing values"]
-    if policy == "mean":
+def _resolve_missing(request: Request, features: Matrix, labels: Labels) -> Piece:
+    group, notes = request.group, []
+    policy = request.options.missing if request.stored is None else "refuse"
+    dense = not group.max(np.int8(sparse.issparse(features)))
+    if policy != "refuse":
+        keep = ~labels.lacking()
+        if policy == "drop" and not sparse.issparse(features):
+            keep &= ~np.isnan(features).any(axis=1)
+        if dropped := int(group.sum((~keep).sum())):
+            features, notes = features[keep], [f"dropped {dropped:,} rows with missing values"]
+            labels.keep(keep)
+    if policy == "mean" and dense:
         gaps = np.isnan(features)
         sums, counts = group.sum([features.sum(axis=0, where=~gaps), (~gaps).sum(axis=0)])
         np.copyto(features, sums / np.maximum(counts, 1), where=gaps)
-        notes = ["filled missing values with their column's mean"] * bool(gaps.any())
+        notes += ["filled missing values with their column's mean"] * bool(gaps.any())
     return Piece(features, labels, request.stored or Schema(features.shape[1]), notes)
 
 

@@ -7,26 +7,24 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy import sparse
 
-from .. import limits
-from ..arrays import Array, Matrix
-from ..errors import InputError, require
-from .cells import is_missing, listing, shorten
-from .labels import ABSENT, Labels
-from .piece import Piece, Request, SparseRows
-from .shard import Schema
+from ... import limits
+from ...arrays import Array, Matrix
+from ...errors import InputError, require
+from ..cells import is_missing, listing, shorten
+from ..labels import ABSENT, Labels
+from ..piece import Piece, Request, SparseRows, csr
+from ..shard import Schema
 from .text import TextFile
 
 _COMMENT = re.compile(rb"#[^\n]*")
 _QUERY = re.compile(rb"(?<!\S)qid:\S*")
-_LINE = re.compile(rb"\s*+([^\s:]++(?!:))?+((?:\s*+\d++:[-+.\deE]++(?!\S))*+)\s*+")
 _PAIR = re.compile(r"(-?\d+|qid):[^\s:;]*")
 
 
 def looks_like_libsvm(lines: list[str]) -> bool:
     votes = []
-    for line in lines:
+    for line in lines[:200]:
         tokens = line.partition("#")[0].split()
         if len(tokens) > 1 or (tokens and _PAIR.fullmatch(tokens[0])):
             pairs = sum(bool(_PAIR.fullmatch(token)) for token in tokens[:50])
@@ -40,25 +38,27 @@ def read_libsvm(request: Request) -> Piece:
     group, options = request.group, request.options
     require(
         options.label is None and not options.drop and not options.categorical,
-        f"{request.path} is in LIBSVM format, which has no named columns. Leave out --label, "
+        f"{request.name} is in LIBSVM format, which has no named columns. Leave out --label, "
         "--drop and --categorical.",
     )
-    file = request.inspect(lambda: TextFile.at(request.path, options.encoding))
-    split = request.pooled and group.size > 1
-    start, stop = request.share(group.on_root(file.size)) if split else (0, sys.maxsize)
+    files = request.inspect(lambda: [TextFile.at(path, options.encoding) for path in request.paths])
+    split = request.shared and group.size > 1
+    start, stop = request.share(group.on_root(files[0].size)) if split else (0, sys.maxsize)
     rows, labels = SparseRows(), Labels(request.regression)
     with group.together():
-        _parse(file, start, stop, rows, labels, needs_labels=request.stored is None)
+        for file in files:
+            labels.begin_file(request.site(file.path))
+            _parse(file, start, stop, rows, labels, needs_labels=request.stored is None)
     extremes = [rows.columns.max(initial=-1), rows.columns.min(initial=1) == 0]
     highest, has_zero = group.max(np.array(extremes, np.int64)).tolist()
     base = _index_base(request, bool(has_zero))
     rows.columns[:] -= base
     width = highest + 1 - base
     if request.stored is None:
-        require(width > 0, f"{request.path} holds labels but no features. Check the file.")
+        require(width > 0, f"{request.name} holds labels but no features. Check the file.")
         return Piece(rows.finish(width), labels, Schema(width, index_base=base))
     features, wanted = rows.finish(max(width, request.stored.features)), request.stored.features
-    note = f"features past the model's {wanted:,} are ignored; {request.path.name} has {width:,}"
+    note = f"features past the model's {wanted:,} are ignored; {request.name} has {width:,}"
     return Piece(_narrow(features, wanted), labels, request.stored, [note] * (width > wanted))
 
 
@@ -73,14 +73,14 @@ def _index_base(request: Request, has_zero: bool) -> int:
         require(not worded, f"the model needs the text columns {listing(worded)}: give it a table.")
         if base is None and stored.index_base == 1 and has_zero:
             raise InputError(
-                f"{request.path} has a feature index 0, but the model's training file counted from "
+                f"{request.name} has a feature index 0, but the model's training file counted from "
                 "1. If this file counts from 0, add --index-base 0 (to the training run too, if "
                 "its file only happened to lack index 0)."
             )
         base = stored.index_base if base is None else base
     require(
         not (base == 1 and has_zero),
-        f"{request.path} has a feature index 0, so --index-base 1 cannot be right. Leave it out.",
+        f"{request.name} has a feature index 0, so --index-base 1 cannot be right. Leave it out.",
     )
     return int(not has_zero) if base is None else base
 
@@ -97,47 +97,71 @@ def _parse(
     for chunk in file.chunks(start, stop):
         if b"#" in chunk:
             chunk = _COMMENT.sub(b"", chunk)
-        if b"qid:" in chunk:
+        if b"q" in chunk:
             chunk = _QUERY.sub(b"", chunk)
-        lines = chunk.split(b"\n")[:-1]
-        filled = [index for index, line in enumerate(lines) if line and not line.isspace()]
 
-        def place(row: int, filled: list[int] = filled, done: int = done) -> str:
-            return f"{file.path}, line {lines_before() + done + filled[row] + 1}"
+        def place(line: int, done: int = done) -> str:
+            return f"{file.path}, line {lines_before() + done + line + 1}"
 
-        names, *entries = _parse_lines([lines[i] for i in filled], file, place, needs_labels)
+        lines, names, *entries = _parse_chunk(chunk, file, place, needs_labels)
         rows.extend(*entries)
-        labels.extend(names, place)
-        done += len(lines)
+        labels.extend(names, lambda row, lines=lines, place=place: place(lines[row]))  # type: ignore[misc]
+        done += np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n"))
 
 
-def _parse_lines(
-    lines: list[bytes], file: TextFile, place: Callable[[int], str], needs_labels: bool
-) -> tuple[list[str], Array, Array, Array]:
-    """Labels, row lengths, indices and values. On any doubt, find the line and name its fault."""
+def _parse_chunk(
+    chunk: bytes, file: TextFile, place: Callable[[int], str], needs_labels: bool
+) -> tuple[Array, list[str], Array, Array, Array]:
+    """Each row's line, label and length; indices and values. On any doubt, name the faulty line."""
     try:
-        parts = [_LINE.fullmatch(line).groups(b"") for line in lines]  # type: ignore[union-attr]
-        names = [label.decode(file.encoding or "utf-8") for label, _ in parts]
-        lengths = np.array([pairs.count(b":") for _, pairs in parts], np.intp)
-        tokens = b" ".join(pairs for _, pairs in parts).replace(b":", b" ").split()
-        numbers = np.fromiter(map(float, tokens), float, len(tokens))
-        indices, values = numbers[::2], numbers[1::2]
-        if not (np.isfinite(values).all() and indices.max(initial=0) <= limits.FEATURES):
-            raise ValueError
+        lines, text, lengths, indices, values = _tokens(chunk)
+        names = text.decode(file.encoding or "utf-8").split("\n")[:-1]
         if any(_label_fault(name, needs_labels) for name in set(names)):
             raise ValueError
-        starts = np.append(0, lengths.cumsum())
-        shape = (len(lines), limits.FEATURES + 1)
-        matrix = sparse.csr_array((values.copy(), indices.astype(np.int32), starts), shape=shape)
-        matrix.sum_duplicates()  # sorts the indices too
-        if matrix.nnz < len(values):
-            raise ValueError
-        return names, lengths, matrix.indices, matrix.data
-    except (AttributeError, ValueError):
-        for row, line in enumerate(lines):
-            if fault := _fault(line.decode(file.encoding or "utf-8", "replace"), needs_labels):
-                raise InputError(f"{place(row)}: {fault}") from None
+        return lines, names, lengths, indices, values
+    except ValueError:
+        for number, line in enumerate(
+            chunk.decode(file.encoding or "utf-8", "replace").split("\n")
+        ):
+            if line.strip() and (fault := _fault(line, needs_labels)):
+                raise InputError(f"{place(number)}: {fault}") from None
         raise InputError(f"{place(0)} and after: odd characters. Save the file as ASCII.") from None
+
+
+def _tokens(chunk: bytes) -> tuple[Array, bytes, Array, Array, Array]:
+    from ...parallel.compiler import machine_code
+    from ..kernels.pairs import Tokens, tokenise
+
+    text = np.frombuffer(chunk, np.uint8)
+    rows, pairs = (np.count_nonzero(text == ord(mark)) for mark in "\n:")
+    out = Tokens(
+        lines=np.empty(rows, np.int32),
+        lengths=np.empty(rows, np.int32),
+        labels=np.empty(len(text) + rows, np.uint8),
+        indices=np.empty(pairs, np.int32),
+        values=np.empty(pairs),
+        long_entries=np.empty(pairs, np.int32),
+        long_ends=np.zeros(pairs + 1, np.int32),
+        long_text=np.empty(len(text), np.uint8),
+        counts=np.zeros(5, np.int64),
+    )
+    if machine_code(tokenise, text, 1, out)(text, limits.FEATURES, out) >= 0:
+        raise ValueError
+    rows, entries, label_bytes, long, unsorted = out.counts.tolist()
+    if long:
+        from ..arrow import as_numbers, strings_in
+
+        if (exact := as_numbers(strings_in(out.long_text, out.long_ends[: long + 1]))) is None:
+            raise ValueError
+        out.values[out.long_entries[:long]] = exact
+    lengths, indices, values = out.lengths[:rows], out.indices[:entries], out.values[:entries]
+    if unsorted:
+        matrix = csr(lengths, indices, values, limits.FEATURES + 1)
+        matrix.sum_duplicates()  # sorts the indices too
+        if matrix.nnz < entries:
+            raise ValueError
+        indices, values = matrix.indices, matrix.data
+    return out.lines, out.labels[:label_bytes].tobytes(), lengths, indices, values
 
 
 def _label_fault(label: str, needs_labels: bool) -> str | None:

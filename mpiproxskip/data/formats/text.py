@@ -2,28 +2,22 @@
 
 from __future__ import annotations
 
-import bz2
 import codecs
-import gzip
 import io
-import lzma
 import sys
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from .. import limits
-from ..errors import InputError, require
+from ... import limits
+from ...errors import InputError, require
+from .archives import open_bytes
+from .code_pages import guess_encoding
 
-CHUNK = 2**17
-_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ\x00": lzma.open,
-}
+HEAD = 2**17  # bytes from which the format is told
+CHUNK = 2**19
 _WIDE_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,44 +26,12 @@ _WIDE_MARKS = (
 )
 
 
-@contextmanager
-def open_bytes(path: Path) -> Iterator[Any]:
-    """The file's content, decompressed if it starts like an archive."""
-    try:
-        require(path.exists(), f"{path} does not exist. Check the path.")
-        require(path.is_file(), f"{path} is not a regular file. Give the path of one.")
-        with open(path, "rb") as file:
-            magic = file.read(6)
-            file.seek(0)
-            opener = next((o for m, o in _DECOMPRESSORS.items() if magic.startswith(m)), None)
-            yield opener(file) if opener else file
-    except PermissionError:
-        raise InputError(f"{path} may not be read. Check its permissions.") from None
-    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
-        raise InputError(f"{path} is damaged or cut short ({error}). Fetch it again.") from None
-    except UnicodeError as error:
-        raise InputError(f"{path} cannot be decoded ({error}). Give its --encoding.") from None
-
-
 def _is_utf8(content: bytes) -> bool:
     try:
         content.decode()
     except UnicodeDecodeError:
         return False
     return True
-
-
-def guess_encoding(sample: bytes) -> str:
-    """A legacy code page for text that is not UTF-8."""
-    from charset_normalizer import from_bytes
-
-    guesses = from_bytes(sample)
-    best = guesses.best()
-    western = [guess for guess in guesses if "cp1252" in guess.could_be_from_charset]
-    # On a few accented words many code pages fit equally well, and this is the most common.
-    if best is None or (western and western[0].chaos <= best.chaos + 0.1):
-        return "cp1252" if western else "latin-1"
-    return best.encoding
 
 
 class _AsUtf8:
@@ -90,11 +52,12 @@ class TextFile:
     wide_encoding: str | None
     encoding: str | None  # None until it is known
     newline: bytes = b"\n"
+    content: bytes | None = field(default=None, repr=False)  # in place of the file's own
 
     @classmethod
     def at(cls, path: Path, encoding: str | None = None) -> TextFile:
         with open_bytes(path) as stream:
-            head = stream.read(CHUNK)
+            head = stream.read(HEAD)
         try:
             encoding = codecs.lookup(encoding).name.removesuffix("-sig") if encoding else None
             "".encode(encoding or "utf-8")
@@ -107,8 +70,8 @@ class TextFile:
             even, odd = head[::2].count(0), head[1::2].count(0)
             require(
                 max(even, odd) > len(head) / 4 > 4 * min(even, odd),
-                f"{path} is a binary file of an unknown kind. Save it as CSV, LIBSVM text, .npz "
-                "or Parquet.",
+                f"{path} is a binary file of an unknown kind. Save it as CSV, LIBSVM text, .npz, "
+                ".xlsx or Parquet.",
             )
             wide = "utf-16-le" if odd > even else "utf-16-be"
         known = "utf-8" if wide or head.startswith(codecs.BOM_UTF8) else encoding
@@ -118,7 +81,8 @@ class TextFile:
     @contextmanager
     def _open(self, offset: int) -> Iterator[tuple[Any, bytes]]:
         """The stream, and what has been read of it past ``offset``."""
-        with open_bytes(self.path) as stream:
+        converted = self.content is not None and nullcontext(io.BytesIO(self.content))
+        with converted or open_bytes(self.path) as stream:
             if not self.wide_encoding:
                 stream.seek(offset)
                 yield stream, b""
@@ -150,7 +114,7 @@ class TextFile:
                     end = pending.find(self.newline, stop - 1 - offset) + 1
                     end = end or (pending.rfind(self.newline) + 1 if block else len(pending))
                     if end:
-                        yield self._tidy(bytes(pending[:end]))
+                        yield self._tidy(bytes(memoryview(pending)[:end]))
                         offset += end
                         del pending[:end]
                 require(
@@ -164,7 +128,9 @@ class TextFile:
     def _tidy(self, chunk: bytes) -> bytes:
         if b"\r" in chunk:
             chunk = chunk.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        chunk = chunk.replace(codecs.BOM_UTF8, b"").removesuffix(b"\x1a")  # DOS's end-of-file mark
+        if not chunk.isascii():
+            chunk = chunk.replace(codecs.BOM_UTF8, b"")
+        chunk = chunk.removesuffix(b"\x1a")  # DOS's end-of-file mark
         return chunk if chunk.endswith(b"\n") else chunk + b"\n"
 
     def head(self, lines: int = 1000) -> list[str]:
@@ -173,9 +139,9 @@ class TextFile:
         for chunk in self.chunks():
             sample += chunk
             found = sample.count(b"\n")
-            if found >= lines or (found >= 5 and len(sample) > 8 * CHUNK):
+            if found >= lines or (found >= 5 and len(sample) > 8 * HEAD):
                 break
-        return self.decode_any(sample).split("\n")[:-1][:lines]
+        return self.decode_any(b"\n".join(sample.split(b"\n", lines)[:-1])).split("\n")
 
     def foreign_text(self, chunk: bytes) -> bytes:
         """A sample of the lines that are not UTF-8, to guess their encoding from."""

@@ -1,0 +1,82 @@
+"""Parquet, whose columns are typed already."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet
+
+from ...errors import InputError
+from ...parallel.group import Group
+from ..arrow import as_numpy, strings
+from ..cells import ROW_NAMES
+from .archives import open_bytes
+from .table import Batch, Table
+
+CELLS_AT_A_TIME = 200_000
+
+
+class ParquetTable(Table):
+    """Opening one is collective among the ranks of ``group``, which share the file out."""
+
+    header: tuple[str, ...]
+    unit = "row"
+
+    def __init__(self, group: Group, path: Path) -> None:
+        self.path = path
+        with group.together(), self._open() as file:
+            saved_index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+            self.header = tuple(name for name in file.schema_arrow.names if name not in saved_index)
+            self._rows = range(*group.share(file.metadata.num_rows))
+        self.width = len(self.header)
+        self.row_names = tuple(i for i, name in enumerate(self.header) if ROW_NAMES.fullmatch(name))
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        with open_bytes(self.path) as stream:
+            source = self.path if getattr(stream, "raw", None) else pa.BufferReader(stream.read())
+        try:
+            with pyarrow.parquet.ParquetFile(source, buffer_size=2**16, pre_buffer=False) as file:
+                yield file
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(
+                f"{self.path} cannot be read ({error}). Save it again with columns of plain "
+                "numbers or text."
+            ) from None
+
+    def batches(self, positions: Sequence[int], as_text: Sequence[bool]) -> Iterator[Batch]:
+        names, size = (
+            [self.header[p] for p in positions],
+            max(32, CELLS_AT_A_TIME // len(positions)),
+        )
+        with self._open() as file:
+            stop = 0
+            for index in range(file.num_row_groups):
+                start, stop = stop, stop + file.metadata.row_group(index).num_rows
+                if stop <= self._rows.start or start >= self._rows.stop:
+                    continue
+                for batch in file.iter_batches(size, [index], names, use_threads=False):
+                    own = range(
+                        max(start, self._rows.start), min(start + len(batch), self._rows.stop)
+                    )
+                    if own:
+                        part = batch.slice(own.start - start, len(own))
+                        columns = map(_typed, map(part.column, names), as_text)
+                        yield Batch(range(own.start + 1, own.stop + 1), list(columns))
+                    start += len(batch)
+                    if start >= self._rows.stop:
+                        return
+
+
+def _typed(column: Any, as_text: bool) -> Any:
+    kind = column.type
+    if pa.types.is_boolean(kind):
+        return strings(["" if value is None else str(value) for value in column.to_pylist()])
+    if pa.types.is_floating(kind) or (pa.types.is_integer(kind) and not as_text):
+        column = column if kind == pa.float64() else column.cast(pa.float64(), safe=False)
+        if not (as_text or np.isinf(as_numpy(column)).any()):
+            return column
+    return column if column.type == pa.string() else column.cast(pa.string())

@@ -1,0 +1,102 @@
+"""Which files ``--data`` means, and which rank reads which."""
+
+import glob
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, require
+from ..parallel.group import Group
+from . import named
+from .cells import listing, natural
+from .formats.archives import is_data
+
+RANK = "{rank}"
+
+
+class Files(NamedTuple):
+    own: list[Path]  # that this rank reads
+    shared: bool  # one file, of which every rank reads a part
+    one_each: bool
+    notes: list[str]
+
+
+def find_files(group: Group, sources: Sequence[str], training: bool) -> Files:
+    """Collective."""
+    if any(RANK in source for source in sources):
+        require(len(sources) == 1, "with {rank} in --data, give it only once.")
+        return _numbered(group, sources[0], training)
+    paths, sizes = group.on_root(lambda: _listed(sources))
+    if len(paths) == 1:
+        return Files(paths, True, False, [])
+    one_each = len(paths) == group.size
+    # Whole files, in order, with about as many bytes for each rank.
+    middles = (np.cumsum(sizes) - np.array(sizes) / 2) / max(sum(sizes), 1)
+    readers = np.arange(len(paths)) if one_each else (middles * group.size).astype(int)
+    lots = [
+        [p for p, r in zip(paths, readers, strict=True) if r == rank] for rank in range(group.size)
+    ]
+    return Files(lots[group.rank], False, one_each, [_who_reads(lots)])
+
+
+def _who_reads(lots: list[list[Path]]) -> str:
+    distinct = len({path.name for lot in lots for path in lot}) == sum(map(len, lots))
+    shares = [
+        f"rank {rank} reads {listing([path.name if distinct else path for path in lot], 3)}"
+        for rank, lot in enumerate(lots)
+        if lot
+    ]
+    return "; ".join(shares[:16]) + "; and so on in natural order" * (len(shares) > 16)
+
+
+def _listed(sources: Sequence[str]) -> tuple[list[Path], list[int]]:
+    paths = sorted(
+        (p for source in sources for p in _expanded(source)), key=lambda p: natural(str(p))
+    )
+    seen = set()
+    for path in paths:
+        require(path.exists(), f"{path} does not exist. Check the path.")
+        require(path.resolve() not in seen, f"--data names {path} twice. Give each file once.")
+        seen.add(path.resolve())
+    return paths, [path.stat().st_size for path in paths]
+
+
+def _expanded(source: str) -> list[Path]:
+    path = Path(source).expanduser()
+    if path.is_dir() and source not in named.PUBLISHED:
+        found = [each for each in path.iterdir() if is_data(each)]
+        below = [each.name for each in found if each.is_dir() and "=" in each.name]
+        require(
+            not below,
+            f"{path} keeps a column in the names of its folders, such as {listing(below, 1)}. Save "
+            "it without partitions.",
+        )
+    elif glob.escape(source) != source and not path.exists():
+        found = [Path(each) for each in glob.glob(str(path), recursive=True)]
+        found = [each for each in found if not each.name.startswith(("_", "~$"))]
+    else:
+        return [named.locate(source)]
+    files = [each for each in found if each.is_file() and each.stat().st_size]
+    require(files, f"there are no data files in {source}. Check the path.")
+    return files
+
+
+def _numbered(group: Group, source: str, training: bool) -> Files:
+    """Each rank looks only where it runs, since the sites need not share a disk."""
+
+    def numbered(number: int) -> Path:
+        return Path(source.replace(RANK, str(number))).expanduser()
+
+    lacking = [not numbered(group.rank + first).exists() for first in (0, 1)]
+    from_0_fails, from_1_fails = group.max(np.array(lacking, np.int8))
+    first = int(bool(from_0_fails and not from_1_fails))
+    with group.together():
+        if training and (further := numbered(group.size + first)).exists():
+            raise InputError(
+                f"{further} exists, but {group.size} ranks read only those before it. Start one "
+                "rank for each file, or give their folder."
+            )
+    notes = [f"the files count from 1, so rank 0 reads {numbered(1).name}"] * first
+    return Files([numbered(group.rank + first)], False, True, notes)

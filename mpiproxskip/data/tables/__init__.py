@@ -1,0 +1,1 @@
+"""From any table's typed columns to features and labels."""

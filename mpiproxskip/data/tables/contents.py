@@ -1,0 +1,142 @@
+"""A rank's rows of its tables, read once: a matrix of numbers, and the words among them."""
+
+from array import array
+from bisect import bisect_right
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ... import limits
+from ...arrays import Array
+from ..arrow import as_numbers, as_numpy
+from ..cells import NumberStyle, clean, is_marker, is_missing
+from ..formats.table import Table
+from ..labels import ABSENT, Labels
+
+NO_WORD = -1
+
+
+class Words:
+    """Those of one column."""
+
+    def __init__(self) -> None:
+        self.codes: dict[str, int] = {}
+        self._by_row = array("i")
+
+    def by_row(self, rows: int) -> Array:
+        self._by_row.frombytes(np.full(rows - len(self._by_row), NO_WORD, np.int32).tobytes())
+        return np.frombuffer(self._by_row, np.int32)
+
+    def extend(self, first_row: int, codes: Array) -> None:
+        self.by_row(first_row)
+        self._by_row.frombytes(codes.astype(np.int32).tobytes())
+
+    def code(self, word: str) -> int:
+        """Past the limit the column is refused anyway, so further words share a code."""
+        if len(self.codes) > limits.CATEGORIES:
+            return self.codes.get(word, limits.CATEGORIES)
+        return self.codes.setdefault(word, len(self.codes))
+
+
+class Contents:
+    """A cell is a number, or else NaN and a word, or else missing. All methods are local."""
+
+    def __init__(
+        self, names: Sequence[str], literal: Sequence[bool], labels: Labels, markers: Sequence[str]
+    ) -> None:
+        """``names`` are the features' columns and then the label. ``literal`` ones hold words."""
+        self.names, self.literal, self.labels = names, literal, labels
+        self.words: dict[int, Words] = {}
+        self.rows, self.width = 0, len(names) - 1
+        self.sites: list[tuple[str, slice]] = []
+        self._markers = {clean(marker).casefold() for marker in markers}
+        self._marked_numbers = NumberStyle().parse_all([m.replace(",", ".") for m in markers])
+        self._memory = bytearray()  # grows in place, where joining batches would need it twice
+        self._starts: list[int] = []
+        self._origins: list[tuple[Table, Sequence[int]]] = []
+
+    @property
+    def numbers(self) -> Array:
+        return np.frombuffer(self._memory).reshape(self.rows, self.width)
+
+    def place(self, row: int, column: int) -> str:
+        batch = bisect_right(self._starts, row) - 1
+        table, lines = self._origins[batch]
+        return table.place(lines[row - self._starts[batch]], self.names[column])
+
+    def read(self, table: Table, positions: dict[str, int], site: str) -> None:
+        """Columns that have no position are missing."""
+        present = [column for column, name in enumerate(self.names) if name in positions]
+        as_text = [*self.literal[:-1], not self.labels.regression]
+        first = self.rows
+        self.labels.begin_file(site, table.style)
+        wanted = [positions[self.names[c]] for c in present], [as_text[c] for c in present]
+        for lines, columns in table.batches(*wanted):
+            self._starts.append(self.rows)
+            self._origins.append((table, lines))
+            arrays = dict(zip(present, columns, strict=True))
+            self._add_labels(arrays.pop(self.width, None), len(lines), table.style)
+            block = np.full((self.width, len(lines)), np.nan)
+            for column, cells in arrays.items():
+                block[column] = self._numbers(column, cells, table.style)
+            self._memory += np.ascontiguousarray(self._unmarked(block).T).data
+            self.rows += len(lines)
+        self.sites.append((site, slice(first, self.rows)))
+
+    def _unmarked(self, values: Array) -> Array:
+        if not self._markers:
+            return values
+        return np.where(np.isin(values, self._marked_numbers), np.nan, values)
+
+    def _lacks_value(self, word: str, literal: bool) -> bool:
+        """In a column declared categorical, NA may well be North America."""
+        if self._markers and (
+            word.casefold() in self._markers or NumberStyle().parse(word) in self._marked_numbers
+        ):
+            return True
+        return not word if literal else is_missing(word)
+
+    def _numbers(self, column: int, cells: Any, style: NumberStyle) -> Array:
+        if cells.type == pa.float64():
+            return as_numpy(cells)
+        literal = self.literal[column]
+        if (
+            not literal
+            and style.decimal == "."
+            and not style.grouped
+            and (plain := as_numbers(cells)) is not None
+        ):
+            return plain
+        distinct, codes = _distinct(cells)
+        values = np.full(len(distinct), np.nan) if literal else style.parse_all(distinct)
+        words, own = self.words.get(column, Words()), np.full(len(distinct), NO_WORD)
+        for index in np.flatnonzero(np.isnan(values)).tolist():
+            if not self._lacks_value(word := clean(distinct[index]), literal):
+                own[index] = words.code(word)
+        if (own != NO_WORD).any():
+            self.words[column] = words
+            words.extend(self.rows, own[codes])
+        return values[codes]
+
+    def _add_labels(self, cells: Any, rows: int, style: NumberStyle) -> None:
+        labels, literal = self.labels, self.literal[-1]
+        if cells is not None and cells.type == pa.float64():
+            labels.extend_values(self._unmarked(as_numpy(cells)))
+            return
+        distinct, codes = ([ABSENT], np.zeros(rows, int)) if cells is None else _distinct(cells)
+        lacks = partial(self._lacks_value, literal=literal)
+        distinct = [
+            ABSENT if lacks(cell.strip()) or (labels.regression and is_marker(cell)) else cell
+            for cell in distinct
+        ]
+        labels.extend_coded(distinct, codes, lambda row: self.place(self.rows + row, self.width))
+
+
+def _distinct(cells: Any) -> tuple[list[str], Array]:
+    """A column's different strings, the last of them empty, and each row's place among them."""
+    coded = cells.dictionary_encode()
+    distinct = [*coded.dictionary.to_pylist(), ""]
+    return distinct, as_numpy(coded.indices, np.int32, len(distinct) - 1)
