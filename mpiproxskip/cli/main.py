@@ -1,5 +1,6 @@
 """The entry point: every expected failure becomes one message and an exit status."""
 
+import gc
 import io
 import sys
 import time
@@ -61,9 +62,11 @@ def _fail(message: str, status: int) -> int:
 
 def main() -> None:
     preset_one_thread()
+    gc.set_threshold(100_000)  # imports make many objects and no garbage
     if is_first_task():
         status = dispatch()
     else:
         with redirect_stdout(io.StringIO()):
             status = dispatch()
+    gc.freeze()  # nor is there any need to look for it on the way out
     sys.exit(hand_over_status(status))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from scipy import sparse
@@ -52,8 +52,8 @@ class Schema:
             Column(column["name"], tuple(column["means"]), tuple(column["categories"]))
             for column in content["columns"]
         )
-        lists = {name: tuple(content.get(name, ())) for name in ("names", "na_values")}
-        return cls(**content | lists | {"columns": columns})
+        names, markers = (tuple(content.get(key, ())) for key in ("names", "na_values"))
+        return replace(cls(**content), names=names, columns=columns, na_values=markers)
 
 
 @dataclass

@@ -29,7 +29,7 @@ def merged(subject: str, words: Iterable[str]) -> tuple[dict[str, str], list[str
     for word, key in keys.items():
         groups[key].append(word)
     as_numbers = any(map(is_number, keys)) and (binary or len(groups) < len(keys))
-    chosen = {}
+    chosen: dict[str, str] = {}
     for key, group in groups.items():
         usual = min(group, key=lambda word: (-len(word), not word.istitle(), word))
         chosen |= dict.fromkeys(group, key if as_numbers and is_number(key) else usual)

@@ -33,24 +33,24 @@ def build_graph(topology: str, nodes: int | None, seed: int = 0) -> Graph:
 
 
 def _edges(topology: str, nodes: int, seed: int) -> Array:
-    import networkx as nx
-
     name, _, argument = topology.partition(":")
+    each = np.arange(nodes)
     if name == "random":
         return _random_edges(nodes, _connectivity(argument or "0.5"), seed)
-    if name in ("grid", "torus"):
-        lattice = nx.grid_2d_graph(*_shape(topology, nodes), periodic=name == "torus")
-        graph = nx.convert_node_labels_to_integers(lattice, ordering="sorted")
-    elif name == "ring":
-        graph = nx.cycle_graph(nodes)
-    elif name == "star":
-        graph = nx.star_graph(nodes - 1)
-    elif name == "exponential":
-        graph = nx.circulant_graph(nodes, [2**k for k in range((nodes - 1).bit_length())])
-    else:
+    if name == "complete":
         _check_size(nodes * (nodes - 1) // 2)
         return np.transpose(np.triu_indices(nodes, 1))
-    return np.array(list(graph.edges))
+    if name in ("grid", "torus"):
+        places = each.reshape(_shape(topology, nodes))
+        mode = "wrap" if name == "torus" else "edge"  # a loop is no link
+        padded = np.pad(places, (0, 1), mode)  # type: ignore[call-overload]
+        partners = [padded[1:, :-1].ravel(), padded[:-1, 1:].ravel()]
+    elif name == "star":
+        partners = [0 * each]
+    else:
+        reach = 1 if name == "ring" else max((nodes - 1).bit_length(), 1)
+        partners = [(each + 2**k) % nodes for k in range(reach)]
+    return np.vstack([np.column_stack([each, others]) for others in partners])
 
 
 def _shape(topology: str, nodes: int) -> tuple[int, int]:

@@ -7,12 +7,13 @@ import socket
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -62,7 +63,18 @@ def _compile(dispatcher: Any, signature: tuple[Any, ...]) -> Any:
             except OSError:
                 pass  # a full disk costs the cache, not the run
     with _locked(folder, fcntl.LOCK_SH):
-        return dispatcher.compile(signature)
+        return _load(dispatcher, signature) or dispatcher.compile(signature)
+
+
+def _load(dispatcher: Any, signature: tuple[Any, ...]) -> Any:
+    """Numba's own way into its cache first imports its whole compiler, for a third of a second."""
+    if signature in dispatcher.overloads:
+        return None
+    with suppress(AttributeError, OSError), global_compiler_lock:
+        if loaded := dispatcher._cache._load_overload(signature, dispatcher.targetctx):
+            dispatcher.add_overload(loaded)
+            return loaded.entry_point
+    return None
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from .variables import Variables
 
 MOST_ROUGH_STRETCH = 1500.0  # ‖P‖ for a unit diagonal, beyond which float32 cannot resolve H
 MOST_SHIFT_STRETCH = 1e5  # or it would magnify rounding
-STANDS_OUT = 4.0
+STANDS_OUT = 4.0  # times the typical curvature
 COLLINEAR = 1e-12  # a singular value, for columns of length 1
 LEAST_CURVATURE = 1e-25  # of a row
 
@@ -99,7 +99,7 @@ def _common_level(problem: LinearProblem, squares: Array, evenness: float) -> Ar
     for _ in range(50):
         typical = np.minimum(squares / units, typical).sum() / rows
     excess = problem.features / rows
-    penalty = problem.l2 * min(excess, 8) * (evenness if excess > 2 else 1)
+    penalty = problem.l2 * min(excess, 8) ** 2 * (evenness if excess > 2 else 1)
     return STANDS_OUT * np.append((typical + penalty) * units, penalty)[: problem.width]
 
 

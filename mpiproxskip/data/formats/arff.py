@@ -21,7 +21,9 @@ def arff_as_csv(file: TextFile) -> tuple[bytes, tuple[int, ...]]:
     """With the positions of the nominal attributes."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    names, defaults, nominal, in_data = [], [], [], False
+    names: list[str] = []
+    defaults: list[str] = []  # of a sparse row
+    nominal, in_data = [], False
     for number, line in enumerate(file.decode_any(b"".join(file.chunks())).split("\n"), 1):
         line, cells = line.strip(), []
         if line.startswith("%") or not line:

@@ -19,7 +19,7 @@ from ..cells import MISSING, is_number
 from .code_pages import guess_encoding
 from .dialect import Record, records, sniff
 from .table import Batch, Table
-from .text import TextFile
+from .text import TextFile, count_lines
 
 ODD_CELLS_AT_A_TIME = 50_000
 _NULLS = sorted({spell(word) for word, spell in product(MISSING, (str.lower, str.upper))} | {"NaN"})
@@ -54,15 +54,14 @@ class DelimitedTable(Table):
         """This part's number of lines, whether any may end inside quotes, and non-UTF-8 text."""
         count, open_quotes, foreign = 0, False, b""
         for chunk in self._file.chunks(*self._span):
-            codes = np.frombuffer(chunk, np.uint8)
-            ends = codes == ord("\n")
-            count += np.count_nonzero(ends)
+            count += count_lines(chunk)
             if not open_quotes and b'"' in chunk:
-                quotes = np.searchsorted(np.flatnonzero(codes == ord('"')), np.flatnonzero(ends))
-                open_quotes = bool((quotes % 2).any())
+                codes = np.frombuffer(chunk, np.uint8)
+                quotes, ends = (np.flatnonzero(codes == mark) for mark in b'"\n')
+                open_quotes = bool((np.searchsorted(quotes, ends) % 2).any())
             if not self._file.encoding and not foreign and not chunk.isascii():
                 foreign = self._file.foreign_text(chunk)
-        return int(count), open_quotes, foreign
+        return count, open_quotes, foreign
 
     def batches(self, positions: Sequence[int], as_text: Sequence[bool]) -> Iterator[Batch]:
         if self._from_start:
@@ -77,9 +76,7 @@ class DelimitedTable(Table):
             if (above := self._dialect.first_line - line) > 0:
                 *skipped, chunk = chunk.split(b"\n", above)
                 line += len(skipped)
-            lines = range(
-                line, line + np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n"))
-            )
+            lines = range(line, line + count_lines(chunk))
             if columns := self._parse(chunk, len(lines), positions):
                 yield Batch(lines, columns)
             else:

@@ -25,6 +25,7 @@ from ..cells import (
 DELIMITERS = ("\t", ";", "|", ",", " ")
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
+CELLS_FOR_HEADER = 10_000
 _INDEX_NAMES = ("index", "level_0", "...1", "_c0")  # if their cells are whole and all different
 _MAYBE_INDEX_NAMES = ("X", "Index")  # if they count the rows
 
@@ -195,7 +196,7 @@ def _is_header(path: Path, rows: list[Record]) -> bool:
     named = [cell.strip() for cell in first[not first[0].strip() :]]
     if len(first) > 2 and named == [str(i) for i in range(len(named))]:
         return True  # how pandas names unnamed columns
-    over_numbers, over_words = [], []
+    over_numbers, over_words, body = [], [], body[: max(200, CELLS_FOR_HEADER // len(first))]
     for index, top in enumerate(first[:1000]):
         cells = (row[index] for row in body if index < len(row))
         below = [clean(cell) for cell in cells if not (is_missing(cell) or is_marker(cell))]

@@ -15,7 +15,7 @@ from ..cells import is_missing, listing, shorten
 from ..labels import ABSENT, Labels
 from ..piece import Piece, Request, SparseRows, csr
 from ..shard import Schema
-from .text import TextFile
+from .text import TextFile, count_lines
 
 _COMMENT = re.compile(rb"#[^\n]*")
 _QUERY = re.compile(rb"(?<!\S)qid:\S*")
@@ -91,7 +91,7 @@ def _parse(
     @cache
     def lines_before() -> int:
         # Only an error is worth reading the parts before this one.
-        return sum(chunk.count(b"\n") for chunk in file.chunks(0, start))
+        return sum(count_lines(chunk) for chunk in file.chunks(0, start))
 
     done = 0
     for chunk in file.chunks(start, stop):
@@ -106,7 +106,7 @@ def _parse(
         lines, names, *entries = _parse_chunk(chunk, file, place, needs_labels)
         rows.extend(*entries)
         labels.extend(names, lambda row, lines=lines, place=place: place(lines[row]))  # type: ignore[misc]
-        done += np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n"))
+        done += count_lines(chunk)
 
 
 def _parse_chunk(

@@ -93,7 +93,7 @@ def survey(group: Group, contents: Contents, keep: Array, gaps: Array, at_sites:
     for column, tally in tallies.items():
         word_rows[column], distinct[column] = tally.counts.total(), len(tally.counts)
     counts[:], sums[:] = keep.sum() - gaps - word_rows, numbers.sum(axis=0) if whole else np.nan
-    for column in np.flatnonzero(np.isnan(sums)):
+    for column in np.flatnonzero(np.isnan(sums)).tolist():
         sums[column] = np.nansum(numbers[keep, column])
     sample = np.sort(numbers[:SAMPLE_ROWS], axis=0)
     unique = (np.diff(sample, axis=0) > 0).sum(axis=0) + 1 >= 0.99 * len(sample)
