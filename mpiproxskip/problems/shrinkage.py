@@ -10,11 +10,9 @@ from .kernels.records import FULL
 from .linear import LinearProblem
 from .variables import Variables
 
-MOST_PIVOTS = 200
-
 
 class Shrinkage:
-    """Under a full P the prox is a small lasso, solved by block pivoting from the last signs."""
+    """Under a full P the prox is a small lasso, solved from the last signs."""
 
     def __init__(self, problem: LinearProblem, variables: Variables) -> None:
         self._variables = variables
@@ -34,28 +32,34 @@ class Shrinkage:
             return variables.to_point(w), subgradient
         signs, width = self.signs if remember else self.signs.copy(), len(self._matrix)
         spans = [slice(at, at + width) for at in range(0, len(v), width)]
-        parts = [self._pivot(s.start, stiffness * v[s], limits[s], signs[s]) for s in spans]
+        parts = [self._lasso(s.start, stiffness * v[s], limits[s], signs[s]) for s in spans]
         point, subgradient = np.hstack(parts)
         return point / stiffness, subgradient
 
-    def _pivot(self, block: int, v: Array, limits: Array, signs: Array) -> tuple[Array, Array]:
-        """For r = 1. Changes all wrong signs at once while that helps, else only the last."""
-        fewest, chances = len(v) + 1, 3
-        for _ in range(MOST_PIVOTS):
+    def _lasso(self, block: int, v: Array, limits: Array, signs: Array) -> tuple[Array, Array]:
+        """For r = 1, by Lawson and Hanson's active sets: σ stays within its limits and improves."""
+        pulls, seen = limits * signs, set()
+        while True:
             pinned = signs == 0
             basis, inverse = self._factor(block, pinned)
-            known = (limits * signs) @ self._matrix
+            best = limits * signs
+            known = best @ self._matrix
             held = (v - known) @ basis
-            subgradient = known + basis @ held
-            x, pulls = self._matrix @ (v - subgradient), np.zeros(len(v))
-            x[pinned], pulls[pinned] = 0, inverse @ held
-            wrong = np.flatnonzero((x * signs * limits < 0) | (abs(pulls) > limits * (1 + 1e-11)))
-            if not len(wrong):
-                break
-            fewest, chances = (len(wrong), 3) if len(wrong) < fewest else (fewest, chances - 1)
-            wrong = wrong if chances > 0 else wrong[-1:]
-            signs[wrong] = np.sign(pulls[wrong])
-        return x, subgradient
+            best[pinned] = inverse @ held
+            beyond = np.flatnonzero(np.abs(best) > limits * (1 + 1e-11))
+            if len(beyond):  # go as far as the first limit, whose coefficient leaves zero
+                ends = limits[beyond] * np.sign(best[beyond])
+                shares = (ends - pulls[beyond]) / (best - pulls)[beyond]
+                pulls += max(shares.min(), 0) * (best - pulls)
+                signs[beyond[shares.argmin()]] = np.sign(ends[shares.argmin()])
+                continue
+            pulls, subgradient = best, known + basis @ held
+            x = np.where(pinned, 0, self._matrix @ (v - subgradient))
+            wrong = x * signs * limits < 0
+            if not wrong.any() or signs.tobytes() in seen:  # only rounding leads back
+                return x, subgradient
+            seen.add(signs.tobytes())
+            signs[wrong] = 0
 
     def _factor(self, block: int, pinned: Array) -> tuple[Array, Array]:
         """Q and R⁻¹ for the pinned coefficients' rows of P."""
