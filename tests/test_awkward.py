@@ -10,6 +10,7 @@ import pytest
 from sklearn.datasets import load_breast_cancer, load_wine
 
 from mpiproxskip import InputError, ProxSkipClassifier, ProxSkipRegressor
+from mpiproxskip.problems.losses import Softmax
 
 from . import awkward
 from .launching import ROOT, cli, commands, on_ranks, succeed, summary
@@ -210,3 +211,11 @@ def fit_unusual_ranks(group):
 def test_a_rank_may_have_no_rows_but_not_labels_of_another_type():
     for spread, alone in on_ranks(3, fit_unusual_ranks)[0]:
         assert spread.result_.status == "converged" and relative(spread.coef_, alone.coef_) < 2e-5
+
+
+def test_a_far_row_cannot_hide_one_rivals_fall_behind_anothers_rise():
+    scores, softmax = np.array([[-6.4, 12.8, -6.4]]), Softmax()
+    fading = softmax.fading(scores, scores - [5.7, -1.4, -4.2], 0.7)
+    assert fading.tolist() == [[True, False, False]]
+    chances = softmax.chances(softmax.without(scores, fading))[0]
+    assert chances[0] == 0 and chances[2] == pytest.approx(softmax.chances(scores)[0, 2])

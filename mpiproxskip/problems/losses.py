@@ -8,6 +8,8 @@ import numpy as np
 from ..arrays import Array
 from .kernels.records import LOGISTIC, SOFTMAX, SQUARED
 
+NOWHERE = -1e30  # a score with no chance and no curvature
+
 
 class Loss(ABC):
     code: int  # its number in the kernels
@@ -27,14 +29,13 @@ class Loss(ABC):
         curvature = self.curvature(scores)[:, None]
         return lambda change: curvature * change
 
-    def along(self, scores: Array, change: Array) -> Array:
-        """Each row's second derivative along a change in its scores."""
-        return (change * self.second_derivative(scores)(change)).sum(axis=1)
+    def fading(self, scores: Array, later: Array, share: float) -> Array:
+        """Where less than that share of the curvature is left at the later scores."""
+        return (self.curvature(later) < share * self.curvature(scores))[:, None]
 
-    @staticmethod
-    def saturated(outputs: int) -> Array:
-        """Scores at which a row has no curvature, unless the loss is quadratic."""
-        return -1e4 * np.arange(1, outputs + 1)
+    def without(self, scores: Array, fading: Array) -> Array:
+        """Scores at which there is no more curvature than here, and none where it is fading."""
+        return np.where(fading, NOWHERE, scores)
 
     def margins(self, scores: Array, targets: Array) -> Array | None:
         """How far each row's own class leads, where the loss falls for ever as they grow."""
@@ -109,6 +110,17 @@ class Softmax(Loss):
 
     def margins(self, scores: Array, targets: Array) -> Array:
         return np.take_along_axis(scores, targets.astype(np.intp)[:, None], axis=1) - scores
+
+    def fading(self, scores: Array, later: Array, share: float) -> Array:
+        # Class by class, since one rival's rise can hide another's fall.
+        return self.chances(later) < share * self.chances(scores)
+
+    def without(self, scores: Array, fading: Array) -> Array:
+        # A likely class would hand its chance to the others: then only one may remain.
+        whole = (fading & (self.chances(scores) > 1e-3)).any(axis=1, keepdims=True)
+        return np.where(
+            whole, NOWHERE * np.arange(scores.shape[1]), super().without(scores, fading)
+        )
 
     @staticmethod
     def chances(scores: Array) -> Array:

@@ -16,7 +16,7 @@ from .linear import LinearProblem
 from .variables import Variables
 
 MOST_ROUGH_STRETCH = 1500.0  # ‖P‖ for a unit diagonal, beyond which float32 cannot resolve H
-MOST_SHIFT_STRETCH = 1e5  # or it would magnify rounding
+MOST_SHIFT_STRETCH = 1e3  # or it would magnify rounding
 STANDS_OUT = 4.0  # times the typical curvature
 COLLINEAR = 1e-12  # a singular value, for columns of length 1
 LEAST_CURVATURE = 1e-25  # of a row

@@ -114,7 +114,7 @@ class ConvexCriterion(Criterion):
         found = Newton(group, problem, seen, variables, self._target_size).distance(wanted)
         unrest *= problem.modulus <= 0
         if found.bound <= wanted and unrest <= self.tol:
-            loose = problem.column_names(variables.collinear) if problem.modulus <= 0 else []
+            loose = [] if problem.l2 or problem.l1 else problem.column_names(variables.collinear)
             return Verdict(Ending("converged", advice.collinear(loose)))
         if found.unresolved is not None:
             cause = advice.rounding(self._columns(found.unresolved), problem)

@@ -88,7 +88,7 @@ class Newton:
             if not self._group.max(np.int8(fading.any())):
                 break
             # One far row can have nearly all the curvature, and lose it within the step.
-            scores = np.where(fading[:, None], problem.loss.saturated(problem.outputs), scores)
+            scores = problem.loss.without(scores, fading)
             self._use(scores, self._fresh)
         else:
             return Distance(math.inf, low)
@@ -130,17 +130,17 @@ class Newton:
         return np.where(changed & (np.abs(excess) > 1e-10 * problem.l1_limits), excess, 0)
 
     def _test(self, scores: Array, step: Array) -> tuple[Array, bool]:
-        """The rows whose curvature fades along the step, and whether others stop it far short."""
+        """Where the curvature fades along the step, and whether other rows stop it far short."""
         problem, loss = self._problem, self._problem.loss
         if loss.is_quadratic:
             return np.zeros(problem.rows, bool), False
         change = problem.scores(step)
-        fading = loss.along(scores - change, change) < HOLDS * loss.along(scores, change)
+        fading = loss.fading(scores, scores - change, HOLDS)
         slopes = loss.evaluate(self._scores - change, problem.shard.targets)[1]
         far = np.abs(change).max(axis=1) > 0.1
         climb = problem.weight * np.vdot((self._slopes - slopes)[far], change[far])
         climb = self._group.sum(climb) / self._group.size
-        return fading & far, bool(self._group.agree(climb > 3 * abs(step @ self._seen.residual))[0])
+        return fading, bool(self._group.agree(climb > 3 * abs(step @ self._seen.residual))[0])
 
     def _rounding(self, wanted: float, found: float) -> tuple[float, Array | None]:
         """How far rounding in the gradient can move the step; and where, if that dominates."""

@@ -5,6 +5,7 @@ import numpy as np
 from ...arrays import Array
 from ...parallel.group import Group
 from ...problems.linear import LinearProblem
+from ...problems.losses import NOWHERE
 from ...problems.preconditioning import change_of_variables
 from . import conjugate
 from .distance import WIDEST_FULL
@@ -30,7 +31,7 @@ def separating_direction(
         return x
     if not certain:
         return None
-    scores = np.where(margins > CERTAIN, -1e4, 0.0)
+    scores = np.where(margins > CERTAIN, NOWHERE, 0.0)
     kind = "full" if problem.width <= WIDEST_FULL else "diagonal"
     variables = change_of_variables(group, problem, kind, problem.loss.curvature(scores))
     hessian, first = problem.hessian(x, scores), None
