@@ -72,7 +72,7 @@ def race(path: Path, arguments: argparse.Namespace) -> common.Row:
     search = json.loads(path.with_name("search.json").read_text())
     theirs, optimum = [RIVAL, path, search["solver"], search["tol"]], np.array(search["optimum"])
     seconds_of(*ours)  # so that the kernels are compiled
-    turns = [(seconds_of(*ours), seconds_of(*theirs)) for _ in range(1 if arguments.quick else 5)]
+    turns = [(seconds_of(*ours), seconds_of(*theirs)) for _ in range(1 if arguments.quick else 3)]
     models = np.load(out / "model.npz")["coef"], np.load(path.with_name("theirs.npy"))
     errors = [float(np.linalg.norm(w - optimum) / np.linalg.norm(optimum)) for w in models]
     return {

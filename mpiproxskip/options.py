@@ -65,6 +65,7 @@ class ReadOptions(Options):
     decimal: str | None = None
     encoding: str | None = None
     index_base: int | None = None
+    keeps_row_names: bool = False  # as features, to go on with a run that took them for such
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, MISSING)

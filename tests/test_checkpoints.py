@@ -279,3 +279,11 @@ def test_plain_runs_of_the_first_format_go_on_to_the_same_numbers(tmp_path):
         assert "resuming at iteration 31" in succeed(outcome).out
         assert relative(np.load(kept / name / "model.npz")["coef"], ending["coef"]) < 1e-12, name
         assert [summary(kept / name)[key] for key in ("iterations", "rounds")] == ending["counts"]
+
+
+def test_a_first_format_run_goes_on_with_its_index_and_filled_means(tmp_path):
+    kept = shutil.copytree(FORMATS / "1" / "filled", tmp_path / "kept")
+    run = ["run", "--data", kept / "gaps.csv", "--missing", "mean", "--out", kept, "--resume"]
+    for outcome in commands(3, [*run, "--iterations", 8], run):
+        assert "resuming at" in succeed(outcome).out and "4 features" in outcome.out
+    assert summary(kept)["status"] == "converged"

@@ -12,10 +12,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpiproxskip import InputError
+from mpiproxskip import InputError, limits
 from mpiproxskip.data.formats import text
 from mpiproxskip.data.formats.code_pages import guess_encoding
+from mpiproxskip.data.load import read_piece
 from mpiproxskip.network.topologies import build_graph
+from mpiproxskip.options import ReadOptions
+from mpiproxskip.parallel.group import Group
 from mpiproxskip.parallel.memory import least_allowance
 
 from .launching import ROOT, assert_refused, cli, commands, execute, on_ranks, succeed, summary
@@ -306,3 +309,23 @@ def test_one_process_starts_no_mpi_and_imports_little(tmp_path):
     for source, modules in (sources | {FILES / "dot-train.csv": "pyarrow"}).items():
         command = [sys.executable, "-c", code, "run", "--data", source, "--quiet"]
         assert succeed(execute(command, cwd=tmp_path)).out.strip() == modules
+
+
+def test_new_categories_never_crowd_out_the_known(tmp_path, monkeypatch):
+    stored = read(save(tmp_path / "old", table([[w, i % 2] for i, w in enumerate("ab" * 5)], "cy")))
+    monkeypatch.setattr(limits, "CATEGORIES", 2)
+    new = save(tmp_path / "new", table([[word, 0] for word in "pqrsba"], "cy"))
+    piece = read_piece(Group(), [str(new)], ReadOptions(), False, stored.schema)
+    assert piece.features.tolist() == [[0, 0]] * 4 + [[0, 1], [1, 0]]
+
+
+def test_a_wide_arff_file(tmp_path):
+    head = "".join(f"@attribute a{i} numeric\n" for i in range(1500))
+    content = f"@relation r\n{head}@attribute y {{a,b}}\n@data\n{{3 2.5}}\n{{1499 1, 1500 b}}\n"
+    shard = read(save(tmp_path / "wide", content))
+    assert dense(shard).sum(axis=0).nonzero()[0].tolist() == [3, 1499] and shard.targets[1] == 1
+
+
+def test_node_names_that_nearly_agree_are_named(tmp_path):
+    graph = build_graph(str(save(tmp_path / "g", "target,source\nBern,Oslo\noslo,Bern\n")), None)
+    assert graph.nodes == 3 and "'Oslo', 'oslo' differ only" in graph.notes[-1]

@@ -13,7 +13,7 @@ from ..arrays import Array
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?"})
 # Stata's and SAS's dots, SPSS's and SQL's words. Among words they might be meant as such.
 _MARKER = re.compile(r"\.[a-z_]?|\\N|#NULL!|\$?SYSMIS|\(null\)|None", re.IGNORECASE)
-ROW_NAMES = re.compile(r"Unnamed: 0(\.\d+)?|__index_level_\d+__|row[._ ]?names", re.IGNORECASE)
+ROW_NAMES = re.compile(r"Unnamed: 0(\.\d+)?|row[._ ]?names", re.IGNORECASE)
 NUMBER = re.compile(r"[+\-−]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")  # with either decimal mark
 
 

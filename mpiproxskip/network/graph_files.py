@@ -25,12 +25,13 @@ from ..data.cells import (
 )
 from ..data.formats.archives import open_bytes
 from ..data.formats.text import TextFile
+from ..data.spellings import near_misses
 from ..errors import InputError, require
 from .graph import Graph, metropolis_hastings
 from .spectrum import spectrum_of
 
 TOLERANCE = 1e-6  # on a matrix's symmetry and row sums, for files saved with few digits
-_HEADERS = re.compile(r"(source|src|from|node|vertex|start|u)(node)?(id)?[1a]?")
+_HEADERS = re.compile(r"(source|src|from|target|to|dst|node|vertex|start|u)(node)?(id)?[1a]?")
 
 Row = tuple[int, list[str]]
 
@@ -79,7 +80,10 @@ def _read(path: Path, kind: str) -> Graph:
                 "scipy.sparse.save_npz."
             ) from None
     file = TextFile.at(path)
-    text = file.decode_any(b"".join(file.chunks()))
+    content = b"".join(file.chunks())
+    if not file.encoding:
+        file.foreign_text(content)  # which refuses a mixture of encodings
+    text = file.decode_any(content)
     if not kind and (text.lstrip().startswith("<") or re.search(r"(^|\s)graph\s*\[", text)):
         return _from_markup(path, text)
     rows, indexed = _without_index(_rows(path, text))
@@ -250,4 +254,5 @@ def _from_pairs(
     ordered = tuple(sorted(set(names), key=natural))
     rank = {name: index for index, name in enumerate(ordered)}
     edges = np.array([(rank[first], rank[second]) for first, second in pairs])
+    notes += tuple(near_misses("the names of the nodes", ordered))
     return Graph(metropolis_hastings(len(ordered), edges), ordered, notes)

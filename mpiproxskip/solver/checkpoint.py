@@ -38,6 +38,14 @@ def check_same_run(folder: Path, saved: Identity, now: Identity) -> None:
         )
 
 
+def saved_options(run_folder: Path, summary: str) -> dict[str, Any] | None:
+    """Those of the run that is there, if one is."""
+    for path in (run_folder / FOLDER / MANIFEST, run_folder / summary):
+        if path.exists():
+            return files.read_json(path).get("identity", {}).get("options")
+    return None
+
+
 def _shown(value: Any) -> str:
     return "not given" if value in (None, []) else str(value)
 

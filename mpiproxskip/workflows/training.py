@@ -17,7 +17,7 @@ from ..parallel.signals import StopRequest
 from ..report import folder as run_folder
 from ..report.console import Console
 from ..solver.assembly import build_solver
-from ..solver.checkpoint import Checkpoints, Identity, check_same_run
+from ..solver.checkpoint import Checkpoints, Identity, check_same_run, saved_options
 from ..solver.interrupts import Supervisor
 from ..solver.loop import Onlookers, Solver
 from ..solver.migration import resume
@@ -62,6 +62,13 @@ class Training:
         self._earlier_seconds = 0.0  # of the runs that this one continues
         request.max_seconds = output.max_seconds or request.max_seconds
         self.folder = group.on_root(self._claim_folder)
+        if output.resume and group.on_root(self._began_with_row_names):
+            self._settings = replace(settings, read=replace(settings.read, keeps_row_names=True))
+
+    def _began_with_row_names(self) -> bool:
+        """Runs of format 1 did, and have no word on it."""
+        saved = saved_options(self.folder, run_folder.SUMMARY)
+        return bool(saved and saved.get("keeps_row_names", True))
 
     def _claim_folder(self) -> Path:
         output = self._output

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -29,10 +30,14 @@ class ParquetTable(Table):
         self.path = path
         with group.together(), self._open() as file:
             saved_index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
-            self.header = tuple(name for name in file.schema_arrow.names if name not in saved_index)
+            self.header = tuple(
+                name
+                for name in file.schema_arrow.names
+                if name not in saved_index and not name.startswith("__index_level_")
+            )
             self._rows = range(*group.share(file.metadata.num_rows))
         self.width = len(self.header)
-        self.row_names = tuple(i for i, name in enumerate(self.header) if ROW_NAMES.fullmatch(name))
+        self.row_names = tuple(range(len([*takewhile(ROW_NAMES.fullmatch, self.header[:-1])])))
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
@@ -41,6 +46,8 @@ class ParquetTable(Table):
         try:
             with pyarrow.parquet.ParquetFile(source, buffer_size=2**16, pre_buffer=False) as file:
                 yield file
+        except MemoryError:
+            raise
         except (pa.ArrowException, OSError) as error:
             raise InputError(
                 f"{self.path} cannot be read ({error}). Save it again with columns of plain "

@@ -140,9 +140,10 @@ class TextFile:
         sample = b""
         for chunk in self.chunks():
             sample += chunk
-            found = sample.count(b"\n")
+            found = sample.lstrip(b"\n").count(b"\n")
             if found >= lines or (found >= 5 and len(sample) > 8 * HEAD):
                 break
+        lines += len(sample) - len(sample.lstrip(b"\n"))
         return self.decode_any(b"\n".join(sample.split(b"\n", lines)[:-1])).split("\n")
 
     def foreign_text(self, chunk: bytes) -> bytes:

@@ -22,8 +22,9 @@ NO_WORD = -1
 class Words:
     """Those of one column."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: float) -> None:
         self.codes: dict[str, int] = {}
+        self._most = most
         self._by_row = array("i")
 
     def by_row(self, rows: int) -> Array:
@@ -36,8 +37,8 @@ class Words:
 
     def code(self, word: str) -> int:
         """Past the limit the column is refused anyway, so further words share a code."""
-        if len(self.codes) > limits.CATEGORIES:
-            return self.codes.get(word, limits.CATEGORIES)
+        if len(self.codes) > self._most:
+            return self.codes.get(word, len(self.codes) - 1)
         return self.codes.setdefault(word, len(self.codes))
 
 
@@ -50,6 +51,7 @@ class Contents:
         """``names`` are the features' columns and then the label. ``literal`` ones hold words."""
         self.names, self.literal, self.labels = names, literal, labels
         self.words: dict[int, Words] = {}
+        self.most_words: float = limits.CATEGORIES  # in a column
         self.rows, self.width = 0, len(names) - 1
         self.sites: list[tuple[str, slice]] = []
         self._markers = {clean(marker).casefold() for marker in markers}
@@ -112,7 +114,7 @@ class Contents:
             return plain
         distinct, codes = _distinct(cells)
         values = np.full(len(distinct), np.nan) if literal else style.parse_all(distinct)
-        words, own = self.words.get(column, Words()), np.full(len(distinct), NO_WORD)
+        words, own = self.words.get(column, Words(self.most_words)), np.full(len(distinct), NO_WORD)
         for index in np.flatnonzero(np.isnan(values)).tolist():
             if not self._lacks_value(word := clean(distinct[index]), literal):
                 own[index] = words.code(word)

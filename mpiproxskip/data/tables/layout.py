@@ -59,6 +59,8 @@ def agree_on_columns(
     headings: list[Heading], options: ReadOptions
 ) -> tuple[Schema, set[str], list[str]]:
     """The columns to train on, in the first header's order; those that hold words; and notes."""
+    if options.keeps_row_names:
+        headings = [heading._replace(row_names=()) for heading in headings]
     first = next((heading for heading in headings if heading.header), headings[0])
     names = first.names()
     label = find("--label", options.label, names) if options.label is not None else names[-1]

@@ -18,7 +18,7 @@ from .contents import NO_WORD, Contents
 from .encoding import GAP, categories_of, encode, is_dense
 from .faults import Fault, refusal
 from .layout import Heading, agree_on_columns, as_table, find_all, locate
-from .survey import numeric_columns, settle_numbers, survey
+from .survey import numeric_columns, ordered_sums, settle_numbers, survey
 
 GAP_FIX = "--missing mean fills such cells in"
 
@@ -51,6 +51,8 @@ def _read(
     labels.as_text = schema.label in literal
     markers = (*schema.na_values, *request.options.na_value)
     contents = Contents(names, [name in literal for name in names], labels, markers)
+    if request.stored:
+        contents.most_words = np.inf  # new ones are no fault here
     for table, own in zip(tables, positions, strict=True):
         contents.read(table, own, request.site(table.path))
     return contents
@@ -92,7 +94,9 @@ def _for_training(request: Request, contents: Contents, schema: Schema, notes: l
         f"{request.name} has no rows without a missing value: {costs}. Use --drop, or "
         "--missing mean.",
     )
-    found = survey(group, contents, keep, _counts(contents, gaps, keep)[:-1], request.stay)
+    to_fill = np.flatnonzero(lacking[:-1]).tolist() if policy == "mean" else []
+    exact = ordered_sums(group, contents.numbers, keep, to_fill, len(schema.names))
+    found = survey(group, contents, keep, _counts(contents, gaps, keep)[:-1], exact, request.stay)
     faults = found.faults
     if lacking[-1] == rows or (policy == "refuse" and any(lacking)):
         places = {column: contents.place(int(own.argmax()), column) for column, own in gaps.items()}
@@ -113,8 +117,7 @@ def _for_training(request: Request, contents: Contents, schema: Schema, notes: l
     _check_fill(request, schema, positions, keep)
     notes += found.notes
     notes += [f"dropped {rows - kept:,} rows with missing values: {costs}"] * (kept < rows)
-    filled = policy == "mean" and any(lacking[:-1])
-    notes += ["filled missing values with their column's mean"] * filled
+    notes += ["filled missing values with their column's mean"] * bool(to_fill)
     contents.labels.keep(keep)
     features = encode(contents.numbers, positions, schema, np.flatnonzero(keep))
     return Piece(features, contents.labels, schema, notes, found.warnings)

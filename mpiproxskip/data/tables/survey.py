@@ -4,6 +4,8 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -84,7 +86,29 @@ class Survey(NamedTuple):
     warnings: list[str]
 
 
-def survey(group: Group, contents: Contents, keep: Array, gaps: Array, at_sites: bool) -> Survey:
+def ordered_sums(
+    group: Group, numbers: Array, keep: Array, columns: list[int], width: int
+) -> dict[int, float]:
+    """Added up in a fixed order: a checkpoint's checksum depends on every bit of a filled mean."""
+    if not columns:
+        return {}
+    step, own = max(32, 20_000 // width), {}
+    for column in columns:
+        parts = np.split(numbers[keep, column], range(step, int(keep.sum()), step))
+        own[column] = reduce(add, (float(part[~np.isnan(part)].sum()) for part in parts))
+    return group.merge(
+        own, lambda each: {c: reduce(add, (one[c] for one in each)) for c in columns}
+    )
+
+
+def survey(
+    group: Group,
+    contents: Contents,
+    keep: Array,
+    gaps: Array,
+    known_sums: dict[int, float],
+    at_sites: bool,
+) -> Survey:
     """Over the rows to ``keep``. ``gaps`` are this rank's missing cells in them, by column."""
     numbers, whole = contents.numbers, bool(keep.all())
     totals = np.zeros((5, contents.width))
@@ -99,6 +123,7 @@ def survey(group: Group, contents: Contents, keep: Array, gaps: Array, at_sites:
     unique = (np.diff(sample, axis=0) > 0).sum(axis=0) + 1 >= 0.99 * len(sample)
     id_rows[:] = counts * (unique & (sample == sample.round()).all(axis=0))
     totals = group.sum(totals)
+    totals[1, [*known_sums]] = [*known_sums.values()]
     # Counts first, so that a column of names is refused before any leaves its site.
     private = (
         at_sites & (totals[3] > 0.9 * totals[2]) & (totals[2] > 20 * group.size) & (totals[0] == 0)
@@ -117,7 +142,9 @@ def _tally(contents: Contents, column: int, keep: Array) -> WordTally:
         own = {word: count for word, count in zip(words, counts, strict=True) if count}
         tally.counts.update(own)
         tally.sites[site] = set(own) if site else set()
-    if tally.counts:
+    if len(words) > contents.most_words:  # even if rows are dropped, since words share a code
+        tally.counts.update(word for word in words if word not in tally.counts)
+    if (codes != NO_WORD).any():
         row = int((codes != NO_WORD).argmax())
         tally.first = f"{contents.place(row, column)}: {shorten(words[codes[row]])}"
     return tally
