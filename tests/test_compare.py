@@ -160,6 +160,7 @@ def test_plan_for_ten_thousand_nodes_without_mpi(tmp_path):
     assert all(word in text for word in ("practical", "guaranteed", "orders only"))
 
 
+@pytest.mark.slow
 def test_plan_measures_what_a_run_uses(tmp_path, data):
     words = ["--data", data, "--partition", "sorted", "--no-intercept", "--l2", 1e-3]
     _, content = plan(tmp_path / "plan", "-n", 4, *words)

@@ -98,6 +98,7 @@ def test_every_method_and_extension_reaches_the_optimum_with_its_defaults():
         assert "l1" not in case or (wanted == 0).any(), case
 
 
+@pytest.mark.slow
 def test_local_dsgd_drifts_and_batches_stop_short_and_both_say_why():
     shards = skewed_shards(4)
     cases = [
@@ -130,6 +131,7 @@ def awkward(seed):
     return [(A[rows], y[rows].astype(float)) for rows in np.array_split(order, 4)], classes
 
 
+@pytest.mark.slow
 def test_converged_keeps_its_promise_however_the_features_are_scaled():
     cases = []
     for seed in range(16):

@@ -66,6 +66,7 @@ def log_when_done(slurm, tmp_path, job):
     return log
 
 
+@pytest.mark.slow
 def test_one_run(slurm, tmp_path):
     modules = {"MODULES": "gcc mpi/5", "BASH_FUNC_module%%": '() { echo "module $*"; }'}
     job = submit(
@@ -85,6 +86,7 @@ def test_one_run(slurm, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_tasks_without_an_mpi_plugin_are_refused(slurm, tmp_path):
     outcome = slurm("srun", "--mpi=none", "-n", 4, *PROGRAM, "run", "--out", tmp_path / "run")
     own = re.sub(r"(?m)^srun: .*$", "", outcome.err)

@@ -158,6 +158,7 @@ def measure_against_bound(group, case):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("case", theory.CASES)
+@pytest.mark.slow
 def test_measured_errors_stay_under_theorem_1(case):
     pairs, at_start = on_ranks(2, measure_against_bound, case)[0]
     assert all(0 < measured <= bound for measured, bound in pairs), pairs
@@ -184,5 +185,6 @@ def noise_floors(group):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("n", [2, 4])
+@pytest.mark.slow
 def test_the_noise_floor_falls_as_one_over_n(n):
     assert on_ranks(n, noise_floors)[0] == pytest.approx([0.05 / (2 - 0.05) / n] * 2, rel=0.07)
