@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import takewhile
+from functools import partial
+from itertools import chain, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from .archives import open_bytes
 from .table import Batch, Table
 
 CELLS_AT_A_TIME = 200_000
+FEW_ROWS = 50_000  # these take less memory than a page of every column, so columns go in lots
 
 
 class ParquetTable(Table):
@@ -55,27 +57,41 @@ class ParquetTable(Table):
             ) from None
 
     def batches(self, positions: Sequence[int], as_text: Sequence[bool]) -> Iterator[Batch]:
-        names, size = (
-            [self.header[p] for p in positions],
-            max(32, CELLS_AT_A_TIME // len(positions)),
-        )
+        names = [self.header[position] for position in positions]
+        size = max(32, CELLS_AT_A_TIME // len(names))
         with self._open() as file:
             stop = 0
             for index in range(file.num_row_groups):
                 start, stop = stop, stop + file.metadata.row_group(index).num_rows
-                if stop <= self._rows.start or start >= self._rows.stop:
+                own = range(max(start, self._rows.start), min(stop, self._rows.stop))
+                if not own:
                     continue
-                for batch in file.iter_batches(size, [index], names, use_threads=False):
-                    own = range(
-                        max(start, self._rows.start), min(start + len(batch), self._rows.stop)
-                    )
-                    if own:
-                        part = batch.slice(own.start - start, len(own))
-                        columns = map(_typed, map(part.column, names), as_text)
-                        yield Batch(range(own.start + 1, own.stop + 1), list(columns))
-                    start += len(batch)
-                    if start >= self._rows.stop:
-                        return
+                read = partial(_slices, file, index, size, own.start - start, own.stop - start)
+                parts = [read(names)]
+                if len(own) < FEW_ROWS:
+                    lots = (names[at : at + 4] for at in range(0, len(names), 4))
+                    parts = [iter(list(read(lot))) for lot in lots]
+                row = own.start + 1
+                for slices in zip(*parts, strict=True):
+                    columns = list(map(_typed, chain(*slices), as_text))
+                    yield Batch(range(row, row := row + len(columns[0])), columns)
+                parts.clear()
+        pa.default_memory_pool().release_unused()
+
+
+def _slices(
+    file: Any, group: int, size: int, first: int, stop: int, names: list[str]
+) -> Iterator[list[Any]]:
+    """Those columns of a row group's rows from ``first`` to ``stop``, some rows at a time."""
+    start = 0
+    for batch in file.iter_batches(size, [group], names, use_threads=False):
+        if start + len(batch) > first:
+            skip = max(first - start, 0)
+            part = batch.slice(skip, stop - start - skip)
+            yield [part.column(name) for name in names]
+        start += len(batch)
+        if start >= stop:
+            return
 
 
 def _typed(column: Any, as_text: bool) -> Any:
