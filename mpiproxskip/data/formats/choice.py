@@ -6,6 +6,7 @@ Each reader is imported when it is needed, since every rank pays for every impor
 from __future__ import annotations
 
 import zipfile
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -40,13 +41,16 @@ def read_files(request: Request) -> Piece:
         return read_npz(request)
     if family == "LIBSVM":
         return read_libsvm(request)
-    from ..tables.reading import read_tables
+    from ..tables.for_predicting import read_for_predicting
+    from ..tables.for_training import read_for_training
 
-    if request.shared:
-        return read_tables(request, [_open_table(request, group, request.paths[0], kinds[0])])
+    with group.together() if not request.shared else nullcontext():
+        sharers = group if request.shared else Group()
+        tables = [_open_table(request, sharers, Path(path), kind) for path, kind in own]
+    if not request.stored:
+        return read_for_training(request, tables)
     with group.together():
-        tables = [_open_table(request, Group(), Path(path), kind) for path, kind in own]
-    return read_tables(request, tables)
+        return read_for_predicting(request, tables)
 
 
 def _one_family(each_rank: list[list[tuple[str, str]]]) -> str:

@@ -15,6 +15,8 @@ from ..arrow import as_numbers, as_numpy
 from ..cells import NumberStyle, clean, is_marker, is_missing
 from ..formats.table import Table
 from ..labels import ABSENT, Labels
+from ..piece import Request
+from ..shard import Schema
 
 NO_WORD = -1
 
@@ -135,6 +137,35 @@ class Contents:
             for cell in distinct
         ]
         labels.extend_coded(distinct, codes, lambda row: self.place(self.rows + row, self.width))
+
+
+def read_contents(
+    request: Request,
+    tables: Sequence[Table],
+    positions: Sequence[dict[str, int]],
+    schema: Schema,
+    literal: set[str],
+) -> Contents:
+    names = [*(column.name for column in schema.columns), schema.label or ""]
+    labels = Labels(request.regression)
+    labels.as_text = schema.label in literal
+    markers = (*schema.na_values, *request.options.na_value)
+    contents = Contents(names, [name in literal for name in names], labels, markers)
+    if request.stored:
+        contents.most_words = np.inf  # new ones are no fault here
+    for table, own in zip(tables, positions, strict=True):
+        contents.read(table, own, request.site(table.path))
+    return contents
+
+
+def gaps_in(contents: Contents) -> dict[int, Array]:
+    """The rows that lack a value, for each column that has any; the label's is the last."""
+    gaps = {contents.width: contents.labels.lacking(is_marker)}
+    for column in np.flatnonzero(np.isnan(contents.numbers.sum(axis=0))).tolist():
+        gaps[column] = np.isnan(contents.numbers[:, column])
+        if column in contents.words:
+            gaps[column] &= contents.words[column].by_row(contents.rows) == NO_WORD
+    return {column: rows for column, rows in sorted(gaps.items()) if rows.any()}
 
 
 def _distinct(cells: Any) -> tuple[list[str], Array]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ...errors import InputError
 
 MOST_LISTED = 40
+GAP_FIX = "--missing mean fills such cells in"
 
 
 class Fault(NamedTuple):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ...errors import InputError, require
 from ...options import ReadOptions
 from ..cells import listing, name_key, shorten
+from ..formats.table import Table
 from ..shard import Column, Schema
 
 
@@ -17,6 +18,10 @@ class Heading(NamedTuple):
     header: tuple[str, ...] | None
     row_names: tuple[int, ...] = ()
     categorical: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, table: Table) -> "Heading":
+        return cls(table.path, table.width, table.header, table.row_names, table.categorical)
 
     def names(self) -> tuple[str, ...]:
         """Columns without a name go by their number."""
@@ -74,7 +79,8 @@ def agree_on_columns(
     if numbering - dropped or any(h.row_names for h in headings if not first.row_names):
         which = "column, which only numbers" if len(numbering) < 2 else "columns, which only number"
         notes.append(f"left out the first {which} the rows: a row index is no feature")
-    used = {name_key(name): name for name in names if name not in dropped | numbering}
+    dropped |= numbering
+    used = {name_key(name): name for name in names if name not in dropped}
     for heading in headings:
         _check_fit(heading, first, used, None if options.label is not None else label)
     literal |= {names[index] for index in first.categorical} - {label}
@@ -125,7 +131,8 @@ def locate(schema: Schema, heading: Heading) -> dict[str, int]:
         return {name: own[name_key(name)] for name in schema.names if name_key(name) in own}
     unlabelled = [name for name in schema.names if name != schema.label]
     used = [column.name for column in schema.columns]
-    labelled = [name for name in schema.names if name in {*used, schema.label}]
+    kept = {*used, schema.label}
+    labelled = [name for name in schema.names if name in kept]
     for first in (len(heading.row_names), 0):
         for names in (schema.names, unlabelled, used, labelled):
             if first + len(names) == heading.width:

@@ -1,0 +1,73 @@
+"""Reading tables into a trained model's columns."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...errors import require
+from ..cells import listing, shorten
+from ..formats.table import Table
+from ..piece import Piece, Request
+from .contents import NO_WORD, Contents, gaps_in, read_contents
+from .encoding import GAP, categories_of, encode
+from .faults import GAP_FIX, Fault, refusal
+from .layout import Heading, as_table, find_all, locate
+from .survey import settle_numbers
+
+
+def read_for_predicting(request: Request, tables: Sequence[Table]) -> Piece:
+    """Local."""
+    headings = [Heading.of(table) for table in tables]
+    notes = [note for table in tables for note in table.notes]
+    assert request.stored
+    schema, policy = as_table(request.stored), request.options.missing
+    require(
+        policy != "mean" or request.stored.columns,
+        "--missing mean needs a model that was trained on a table. Use --missing drop.",
+    )
+    positions = [locate(schema, heading) for heading in headings]
+    for heading, own in zip(headings, positions, strict=True):
+        lacking = [column.name for column in schema.columns if column.name not in own]
+        require(
+            not lacking or (policy == "mean" and len(lacking) < len(schema.columns)),
+            f"{heading.path} lacks the model's columns {listing(lacking)}. Add them, or fill them "
+            "in with --missing mean.",
+        )
+        known = {*own.values(), *heading.row_names}
+        if extra := [name for i, name in enumerate(heading.header or ()) if i not in known]:
+            notes.append(f"ignored {listing(extra)}, which the model does not know")
+    policy = schema.missing if policy == "refuse" else policy
+    literal = {column.name for column in schema.columns if column.categories}
+    if schema.label in find_all("--categorical", request.options.categorical, schema.names):
+        literal.add(schema.label)
+    contents = read_contents(request, tables, positions, schema, literal)
+    notes += settle_numbers(contents, [c for c in contents.words if not contents.literal[c]])
+    categories, new_words = categories_of(contents, schema)
+    gaps = gaps_in(contents) | {column: own == GAP for column, own in categories.items()}
+    gaps = {column: own for column, own in gaps.items() if column < contents.width and own.any()}
+    faults = [_stray_word(contents, c) for c in contents.words if not contents.literal[c]]
+    if policy == "refuse":
+        faults += [
+            Fault(
+                f"{contents.place(int(own.argmax()), c)}: the value is missing ({GAP_FIX})",
+                flags="--missing drop",
+            )
+            for c, own in sorted(gaps.items())
+        ]
+    if faults:
+        raise refusal(faults)
+    notes += new_words
+    if gaps and policy == "mean":
+        notes.append("filled missing values with their column's mean")
+    skipped = np.any([*gaps.values()], axis=0) if gaps and policy == "drop" else None
+    features = encode(contents.numbers, categories, schema, np.arange(contents.rows))
+    return Piece(features, contents.labels, schema, notes, incomplete=skipped)
+
+
+def _stray_word(contents: Contents, column: int) -> Fault:
+    codes = contents.words[column].by_row(contents.rows)
+    row = int((codes != NO_WORD).argmax())
+    word = shorten([*contents.words[column].codes][codes[row]])
+    return Fault(
+        f"{contents.place(row, column)}: {word} is not a finite number, which the model needs here"
+    )
