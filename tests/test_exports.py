@@ -161,7 +161,8 @@ def test_graphs_with_an_index_or_as_links(tmp_path):
     for content in (edges.to_csv(), edges.reset_index().to_csv(index=False), as_r):
         assert (links(save(tmp_path / "edges", content)) == wanted).all()
     matrix = pd.DataFrame(wanted)
-    for content in (matrix.to_csv(), matrix.to_csv(index=False, header=False, sep=" ")):
+    bare = matrix.to_csv(index=False, header=False, sep=" ")
+    for content in (matrix.to_csv(), matrix.to_csv(index=False), bare):
         assert (links(save(tmp_path / "matrix", content)) == wanted).all()
     assert (links(FILES / "adjacency-01.txt") == 1 - np.eye(3)).all()
     words = ["plan", "--topology", FILES / "edges-pandas-index.csv", "--out", tmp_path / "plan"]
