@@ -48,6 +48,11 @@ def listing(names: Sequence[object], most: int = 8) -> str:
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
+def counts_up(cells: list[str]) -> bool:
+    """Whether they number themselves, from 0 or from 1."""
+    return any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1))
+
+
 def natural(name: str) -> tuple[list[str | int], str]:
     """Sorts 2 before 10, and n2 before n10."""
     if re.fullmatch(r"-\d+", name):

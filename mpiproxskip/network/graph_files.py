@@ -17,6 +17,7 @@ from ..data.cells import (
     ROW_NAMES,
     NumberStyle,
     clean,
+    counts_up,
     is_number,
     listing,
     name_key,
@@ -88,9 +89,8 @@ def _read(path: Path, kind: str) -> Graph:
         return _from_markup(path, text)
     rows, indexed = _without_index(_rows(path, text))
     heading, body = (rows[0][1], rows[1:]) if rows else ([], [])
-    numbered = heading in ([str(first + i) for i in range(len(body))] for first in (0, 1))
-    worded = len(heading) == len(body) and (indexed or not any(map(is_number, heading)))
-    named = len(body) > 2 and (numbered or worded)
+    worded = indexed or not any(map(is_number, heading))
+    named = len(heading) == len(body) > 2 and (worded or counts_up(heading))
     if kind != "edges" and named and _is_matrix(path, body):
         return _from_matrix(path, _numbers(path, body))
     if kind == "matrix" or (not kind and not indexed and _is_matrix(path, rows)):

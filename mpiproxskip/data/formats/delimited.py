@@ -1,7 +1,6 @@
 """CSV and its relatives, parsed by Arrow."""
 
 import csv
-import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice, product
@@ -33,7 +32,7 @@ class DelimitedTable(Table):
     ) -> None:
         """``names`` are column names that a header would be expected to hold."""
         self.path, self._file = file.path, file
-        self._span = group.share(group.on_root(file.size)) if group.size > 1 else (0, sys.maxsize)
+        self._span = file.span(group)
         with group.together():
             lines, open_quotes, foreign = self._scan()
         before = int(group.sum_before(np.array([lines]))[0])

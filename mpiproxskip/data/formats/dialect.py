@@ -15,6 +15,7 @@ from ..cells import (
     ROW_NAMES,
     NumberStyle,
     clean,
+    counts_up,
     is_marker,
     is_missing,
     is_number,
@@ -133,14 +134,10 @@ def _row_names(header: tuple[str, ...], body: list[list[str]]) -> tuple[int, ...
             continue
         if name in _INDEX_NAMES and len(set(counts)) == len(cells) > 1:
             continue
-        consecutive = len(cells) > 5 and cells in _counting(len(cells))
+        consecutive = len(cells) > 5 and counts_up(cells)
         if not (name in _MAYBE_INDEX_NAMES and consecutive):
             return tuple(range(index))
     return tuple(range(len(header) - 1))
-
-
-def _counting(rows: int) -> list[list[str]]:
-    return [[str(first + row) for row in range(rows)] for first in (0, 1)]
 
 
 def _sample(lines: list[str], delimiter: str) -> list[Record]:

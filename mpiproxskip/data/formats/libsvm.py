@@ -42,8 +42,7 @@ def read_libsvm(request: Request) -> Piece:
         "--drop and --categorical.",
     )
     files = request.inspect(lambda: [TextFile.at(path, options.encoding) for path in request.paths])
-    split = request.shared and group.size > 1
-    start, stop = request.share(group.on_root(files[0].size)) if split else (0, sys.maxsize)
+    start, stop = files[0].span(group) if request.shared else (0, sys.maxsize)
     rows, labels = SparseRows(), Labels(request.regression)
     with group.together():
         for file in files:

@@ -15,6 +15,7 @@ import numpy as np
 
 from ... import limits
 from ...errors import InputError, require
+from ...parallel.group import Group
 from .archives import open_bytes
 from .code_pages import guess_encoding
 
@@ -99,6 +100,10 @@ class TextFile:
             if isinstance(stream, io.BufferedReader):
                 return self.path.stat().st_size
             return sum(map(len, iter(lambda: stream.read(CHUNK), b"")))
+
+    def span(self, group: Group) -> tuple[int, int]:
+        """This rank's bytes, if the group shares the file out. Collective."""
+        return group.share(group.on_root(self.size)) if group.size > 1 else (0, sys.maxsize)
 
     def chunks(self, start: int = 0, stop: int = sys.maxsize) -> Iterator[bytes]:
         """The lines that begin in [start, stop), several at a time, each ending in b"\\n"."""

@@ -12,7 +12,7 @@ import pyarrow as pa
 from ... import limits
 from ...arrays import Array
 from ..arrow import as_numbers, as_numpy
-from ..cells import NumberStyle, clean, is_marker, is_missing
+from ..cells import NumberStyle, clean, is_marker, is_missing, shorten
 from ..formats.table import Table
 from ..labels import ABSENT, Labels
 from ..piece import Request
@@ -70,6 +70,11 @@ class Contents:
         batch = bisect_right(self._starts, row) - 1
         table, lines = self._origins[batch]
         return table.place(lines[row - self._starts[batch]], self.names[column])
+
+    def first_word(self, column: int, codes: Array) -> str:
+        """The first of the column's words among the rows' ``codes``, with its place."""
+        row = int((codes != NO_WORD).argmax())
+        return f"{self.place(row, column)}: {shorten([*self.words[column].codes][codes[row]])}"
 
     def read(self, table: Table, positions: dict[str, int], site: str) -> None:
         """Columns that have no position are missing."""

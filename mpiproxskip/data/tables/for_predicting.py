@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...errors import require
-from ..cells import listing, shorten
+from ..cells import listing
 from ..formats.table import Table
 from ..piece import Piece, Request
-from .contents import NO_WORD, Contents, gaps_in, read_contents
+from .contents import Contents, gaps_in, read_contents
 from .encoding import GAP, categories_of, encode
 from .faults import GAP_FIX, Fault, refusal
 from .layout import Heading, as_table, find_all, locate
@@ -65,9 +65,5 @@ def read_for_predicting(request: Request, tables: Sequence[Table]) -> Piece:
 
 
 def _stray_word(contents: Contents, column: int) -> Fault:
-    codes = contents.words[column].by_row(contents.rows)
-    row = int((codes != NO_WORD).argmax())
-    word = shorten([*contents.words[column].codes][codes[row]])
-    return Fault(
-        f"{contents.place(row, column)}: {word} is not a finite number, which the model needs here"
-    )
+    first = contents.first_word(column, contents.words[column].by_row(contents.rows))
+    return Fault(f"{first} is not a finite number, which the model needs here")

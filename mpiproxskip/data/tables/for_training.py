@@ -25,7 +25,7 @@ def read_for_training(request: Request, tables: Sequence[Table]) -> Piece:
     """Collective."""
     headings = [Heading.of(table) for table in tables]
     notes = [note for table in tables for note in table.notes]
-    own = headings[: None if request.group.is_root or not request.shared else 0]
+    own = headings if request.group.is_root or not request.shared else []
     schema, literal, layout_notes = request.group.merge(
         own, lambda each: agree_on_columns([h for one in each for h in one], request.options)
     )
@@ -51,8 +51,9 @@ def _settle(request: Request, contents: Contents, schema: Schema, notes: list[st
     require(rows, f"{request.name} has no rows of data. Check the file.")
     # A column without any value is at fault itself, and must not take all the rows with it.
     for column, own in gaps.items():
-        if lacking[column] < rows and (policy == "drop" or column == contents.width):
-            keep &= ~own | (policy == "refuse")
+        drops = policy == "drop" or (policy == "mean" and column == contents.width)
+        if drops and lacking[column] < rows:
+            keep &= ~own
     kept = int(group.sum(keep.sum()))
     costs = _costliest(
         contents.names, lacking if policy == "drop" else [0] * contents.width + lacking[-1:]

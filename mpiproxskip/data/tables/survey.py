@@ -145,8 +145,7 @@ def _tally(contents: Contents, column: int, keep: Array) -> WordTally:
     if len(words) > contents.most_words:  # even if rows are dropped, since words share a code
         tally.counts.update(word for word in words if word not in tally.counts)
     if (codes != NO_WORD).any():
-        row = int((codes != NO_WORD).argmax())
-        tally.first = f"{contents.place(row, column)}: {shorten(words[codes[row]])}"
+        tally.first = contents.first_word(column, codes)
     return tally
 
 
