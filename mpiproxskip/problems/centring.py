@@ -38,7 +38,7 @@ def recentred(group: Group, problem: LinearProblem) -> LinearProblem:
         return problem
     moved = copy.copy(problem)
     vars(moved).pop("_blocks", None)
-    moved.is_moved, moved.origin, moved.target_origin = True, origin[:-1], float(origin[-1])
+    moved.origin, moved.target_origin = origin[:-1], float(origin[-1])
     moved.data = _minus(problem.data, moved.origin)
     moved.shard = replace(problem.shard, features=moved.data, targets=targets - origin[-1])
     if (plain := problem.plain_variables).shift.size:

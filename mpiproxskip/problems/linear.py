@@ -52,7 +52,7 @@ class LinearProblem(Problem):
         self.l2 = 1 / shard.total_rows if options.l2 is None else float(options.l2)
         self.l1, self.nonconvex = float(options.l1), float(options.nonconvex)
         self.unit = np.ones(self.features)
-        self.is_moved, self.origin, self.target_origin = False, np.empty(0), 0.0  # by ``recentred``
+        self.origin, self.target_origin = np.empty(0), 0.0  # by ``recentred``
         self.plain_variables = Variables()
         if options.standardize:
             self._standardize(group)
@@ -92,6 +92,10 @@ class LinearProblem(Problem):
             self.plain_variables = Variables(np.append(1 / self.unit, 1.0), mean)
         else:
             self.plain_variables = Variables(1 / self.unit)
+
+    @property
+    def is_moved(self) -> bool:
+        return bool(self.origin.size)
 
     @property
     def modulus(self) -> float:

@@ -20,6 +20,12 @@ MOST_SHIFT_STRETCH = 1e3  # or it would magnify rounding
 STANDS_OUT = 4.0  # times the typical curvature
 COLLINEAR = 1e-12  # a singular value, for columns of length 1
 LEAST_CURVATURE = 1e-25  # of a row
+WIDEST_FULL_FOR_NEWTON = 1000
+
+
+def kind_for_newton(problem: LinearProblem) -> str:
+    """Of the change of variables in which to solve with the Hessian."""
+    return "full" if problem.width <= WIDEST_FULL_FOR_NEWTON and not problem.l1 else "diagonal"
 
 
 def change_of_variables(
@@ -71,10 +77,8 @@ def change_of_variables(
     else:
         own = sum((rows.T @ rows for rows in slabs()), np.zeros((problem.width, problem.width)))
         spectrum = partial(_spectrum_of_rows, group, slabs(), floor)
-    factor, collinear = (
-        None if exact else _rough_factor(group, own, np.resize(floor, len(own))),
-        np.empty(0, int),
-    )
+    collinear = np.empty(0, int)
+    factor = None if exact else _rough_factor(group, own, np.resize(floor, len(own)))
     if factor is None:
         factor, collinear = _precise_factor(group, *spectrum())
     if kind == "coupled":

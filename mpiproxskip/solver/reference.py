@@ -7,10 +7,9 @@ from ..errors import RunError
 from ..parallel.group import Group
 from ..problems.centring import recentred
 from ..problems.linear import LinearProblem
-from ..problems.preconditioning import change_of_variables
+from ..problems.preconditioning import change_of_variables, kind_for_newton
 from .observation import Observation, observe
 from .stopping import conjugate
-from .stopping.distance import WIDEST_FULL
 
 
 def reference_optimum(group: Group, problem: LinearProblem) -> Array:
@@ -23,7 +22,7 @@ def reference_optimum(group: Group, problem: LinearProblem) -> Array:
 
 
 def _newton(group: Group, problem: LinearProblem) -> Array:
-    kind = "full" if problem.width <= WIDEST_FULL and not problem.l1 else "diagonal"
+    kind = kind_for_newton(problem)
     seen, first, change = observe(group, problem, problem.start, 0, 0), 0.0, np.inf
     for _ in range(500):
         curvature = problem.loss.curvature(problem.scores(seen.x))

@@ -123,8 +123,9 @@ class ImplicitNode(GossipNode):
         """Extrapolate, and take stock. Collective, and due every INTERVAL rounds."""
         group, history, point, r = self.group, self._history, self.point, self.steps.stiffness
         unsolved, imbalance, travel, disagreement = self._squares.T
-        step, change = self._position() - self._secant
-        self._secant[:] = self._position()
+        position = self._position()
+        step, change = position - self._secant
+        self._secant[:] = position
         sums = [travel.sum(), disagreement.sum(), r * (step @ change), r * r * (step @ step)]
         squares = np.concatenate([sums, unsolved, imbalance + disagreement, history.products()])
         moved = min(self.problem.relative_size(point, point - self.last_point), 1.0)

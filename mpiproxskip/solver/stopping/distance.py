@@ -15,14 +15,13 @@ from ...arrays import Array, norm
 from ...parallel.group import Group
 from ...problems import moments
 from ...problems.linear import LinearProblem
-from ...problems.preconditioning import change_of_variables
+from ...problems.preconditioning import change_of_variables, kind_for_newton
 from ...problems.variables import Variables
 from ..observation import Observation
 from . import conjugate
 
 EPSILON = 2.0**-53
 ROUNDING = 1e-13  # a gradient in u that is this small beside the targets
-WIDEST_FULL = 1000
 HOLDS = 0.7  # the share of a row's curvature that must be left at the end of the step
 
 
@@ -67,7 +66,7 @@ class Newton:
             self._bound = self._remainder_bound(scores, curvature)
         self._fresh = fresh
         if fresh:
-            kind = "full" if problem.width <= WIDEST_FULL and not problem.l1 else "diagonal"
+            kind = kind_for_newton(problem)
             exact = kind == "diagonal"
             self._variables = change_of_variables(group, problem, kind, curvature, exact)
 

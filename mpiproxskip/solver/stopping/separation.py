@@ -6,9 +6,8 @@ from ...arrays import Array
 from ...parallel.group import Group
 from ...problems.linear import LinearProblem
 from ...problems.losses import NOWHERE
-from ...problems.preconditioning import change_of_variables
+from ...problems.preconditioning import change_of_variables, kind_for_newton
 from . import conjugate
-from .distance import WIDEST_FULL
 
 CERTAIN = 16.0  # a margin whose chance of error is 1e-7
 
@@ -32,7 +31,7 @@ def separating_direction(
     if not certain:
         return None
     scores = np.where(margins > CERTAIN, NOWHERE, 0.0)
-    kind = "full" if problem.width <= WIDEST_FULL else "diagonal"
+    kind = kind_for_newton(problem)
     variables = change_of_variables(group, problem, kind, problem.loss.curvature(scores))
     hessian, first = problem.hessian(x, scores), None
     target = group.sum(hessian(x)) / group.size

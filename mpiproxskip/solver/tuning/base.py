@@ -96,7 +96,11 @@ class StepTuner(GossipTuner):
     """For explicit steps of a size α."""
 
     smoothness = math.nan  # L
-    restarted_at = 0  # round
+
+    @property
+    def restarted_at(self) -> int:
+        """The round of the last change of variables."""
+        return 0
 
     @property
     def safe_step(self) -> float:

@@ -52,6 +52,10 @@ class ExplicitTuner(StepTuner):
     def variables(self) -> Variables:
         return self._preconditioner.variables
 
+    @property
+    def restarted_at(self) -> int:
+        return self._preconditioner.past.round
+
     def _measure_smoothness(self, curvature: Array) -> None:
         problem = self._problem
         if curvature.ndim == 2:
@@ -132,7 +136,6 @@ class ExplicitTuner(StepTuner):
         start = before if overshot else now
         self._measure_smoothness(preconditioner.bound(start.x, headroom))
         self._set_step_size()
-        self.restarted_at = now.rounds
         return start
 
     def describe(self) -> dict[str, Any]:
@@ -149,5 +152,4 @@ class ExplicitTuner(StepTuner):
         self.rates = to_record(Rates, part(state, "rates"))
         self._phase = to_record(Phase, part(state, "phase"))
         self.smoothness = float(state["smoothness"])
-        self.restarted_at = self._preconditioner.past.round
         self._begin(self._problem.start, self._problem.start)
