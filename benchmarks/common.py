@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpiproxskip.errors import EXPECTED
-from mpiproxskip.parallel import launcher, runtime
+from mpiproxskip.parallel import environment, launcher, runtime
 
 runtime.preset_one_thread()
 
@@ -51,7 +51,7 @@ def main(
     """Run ``work`` on the launcher's ranks, or else on ``-n`` new ones."""
     arguments = parser.parse_args()
     with reporting():
-        if runtime.launch() is None:
+        if environment.launch() is None:
             sys.exit(start(arguments.n, *sys.argv))
         from mpiproxskip.parallel.failure import guarded
 
@@ -70,7 +70,7 @@ def reporting() -> Iterator[None]:
     try:
         yield
     except EXPECTED as error:
-        if runtime.is_first_task():
+        if environment.is_first_task():
             print(f"error: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
 

@@ -15,6 +15,7 @@ import numpy as np
 from mpiproxskip.algorithms import ProxSkip
 from mpiproxskip.algorithms.base import Rates
 from mpiproxskip.network.channels import Gossip
+from mpiproxskip.network.links import Links
 from mpiproxskip.network.network import Network
 from mpiproxskip.options import MethodOptions, ModelOptions
 from mpiproxskip.parallel.group import Group
@@ -60,7 +61,7 @@ def measure(group: Group, network: Network, size: int, arguments: argparse.Names
     problem = LinearProblem(group, shard, ModelOptions(intercept=False))
     sampling, rates = sampling_for(problem, MethodOptions(), group.rank, 0), Rates(0.1, 1.0, 1.0)
     steps = [CompiledSteps(problem, Variables(), sampling, rates.step_size) for _ in range(2)]
-    x, gossip = random.normal(size=size), Gossip(network, "none", 0)
+    x, gossip = random.normal(size=size), Gossip(Links(network), "none", 0)
     method, node = (
         ProxSkip(x, np.zeros(size), steps[0], gossip, rates),
         GossipNode(group, network, problem, ProxSkip, MethodOptions()),

@@ -15,7 +15,7 @@ from pathlib import Path
 import common
 import numpy as np
 
-from mpiproxskip.parallel import runtime
+from mpiproxskip.parallel import environment
 from mpiproxskip.parallel.group import Group
 
 CASES = (
@@ -120,7 +120,7 @@ if __name__ == "__main__":
     parser.add_argument("--partition", help=argparse.SUPPRESS)
     if parser.parse_args().file:
         common.main(parser, measure)
-    elif runtime.launch():
+    elif environment.launch():
         parser.error("this benchmark starts its own ranks: run it without a launcher")
     else:
         with common.reporting():

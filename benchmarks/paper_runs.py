@@ -2,6 +2,8 @@
 
 import argparse
 from collections.abc import Callable
+from functools import cache
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +34,8 @@ SPEEDUPS = {
     "non-convex, ι = 0.5": (NON_CONVEX, "random:0.5"),
 }
 TUNING_SEEDS = range(1000, 1003)
+PARTITIONS = ("iid", "sorted")
+ERRORS = ("grad_norm_sq", "node_error")  # at the mean, and at the nodes
 
 Runner = Callable[..., Result]
 
@@ -61,12 +65,14 @@ def path_of(arguments: argparse.Namespace, nodes: int, *key: object) -> Path:
 class Experiments:
     def __init__(self, group: Group, arguments: argparse.Namespace) -> None:
         self.group, self.arguments = group, arguments
-        self.shard = common.load(group, data=arguments.data).shard
+        self.shards = {
+            how: common.load(group, data=arguments.data, partition=how).shard for how in PARTITIONS
+        }
 
-    def runner(self, model: dict[str, float], **fixed: Any) -> Runner:
+    def runner(self, model: dict[str, float], partition: str = "iid", **fixed: Any) -> Runner:
         """Runs on the real data, with the distance to the optimum recorded."""
         options = ModelOptions(intercept=False, node_weights="uniform", **model)
-        problem = LinearProblem(self.group, self.shard, options)
+        problem = LinearProblem(self.group, self.shards[partition], options)
         onlookers = Onlookers(reference_optimum(self.group, problem))
         return lambda **values: self.solve(problem, onlookers, **fixed | values)
 
@@ -76,15 +82,26 @@ class Experiments:
         rows = 5 if self.arguments.quick else 100
         iterations = max(iterations // 50, 10) if self.arguments.quick else iterations
         length = {"iterations": iterations, "record_every": max(iterations // rows, 1), "tol": 0}
-        return common.solve(self.group, problem, onlookers, **length, **values)
+        result = common.solve(self.group, problem, onlookers, **length, **values)
+        if onlookers.reference is not None:  # the mean over nodes of ‖x_i − x*‖²
+            at_mean = result.trace["relative_error"] * np.linalg.norm(onlookers.reference)
+            result.trace["node_error"] = at_mean**2 + result.trace["consensus_error"]
+        return result
 
-    def record(self, key: tuple[object, ...], run: Runner, steps: Any = (), **values: Any) -> None:
-        """Save the traces of all seeds; with ``steps``, at the best of those step sizes."""
+    def record(
+        self,
+        key: tuple[object, ...],
+        run: Runner,
+        steps: Any = (),
+        error: str = "grad_norm_sq",
+        **values: Any,
+    ) -> None:
+        """Save the traces of all seeds; with ``steps``, at the best of those for that error."""
         path = path_of(self.arguments, self.group.size, *key)
         if self.group.on_root(path.exists):
             return
         if len(steps):
-            values["step_size"] = self.tune(run, steps, values)
+            values["step_size"] = self.tune(run, steps, error, values)
         results = [run(seed=seed, **values) for seed in range(2 if self.arguments.quick else 10)]
         saved = {f"{s}.{name}": v for s, r in enumerate(results) for name, v in r.trace.items()}
         about = {
@@ -94,15 +111,15 @@ class Experiments:
             path.parent.mkdir(parents=True, exist_ok=True)
             files.write_arrays(path, saved | about | {"gap": results[0].network["spectral_gap"]})
 
-    def tune(self, run: Runner, steps: Any, values: dict[str, Any]) -> float:
-        """The same grid, length and seeds for every method; the least final gradient wins."""
+    def tune(self, run: Runner, steps: Any, error: str, values: dict[str, Any]) -> float:
+        """The same grid, length and seeds for every method; the least final error wins."""
 
         def final(step_size: float) -> float:
             seeds = TUNING_SEEDS[: 1 if self.arguments.quick else None]
             runs = [run(seed=seed, step_size=step_size, **values) for seed in seeds]
             if any(result.status == "diverged" for result in runs):
                 return np.inf
-            return float(np.mean([result.trace["grad_norm_sq"][-15:] for result in runs]))
+            return float(np.mean([result.trace[error][-15:] for result in runs]))
 
         return self.group.broadcast(
             float(min(steps[:: 4 if self.arguments.quick else 1], key=final))
@@ -151,13 +168,14 @@ class Experiments:
             self.record(("noisy", name), run, algorithm=name, **noisy)
 
     def figures_5_and_6(self) -> None:
-        run = self.runner(NON_CONVEX, **NOISE)
-        for name in METHODS:
-            for k in LOCAL_STEPS:
-                own = {"algorithm": name, "local_steps": k}
-                self.record(("same", name, k), run, step_size=0.01, iterations=300 * k, **own)
-                grid = 0.01 * 2.0 ** np.arange(-3, 5)
-                self.record(("tuned", name, k), run, grid, iterations=100 * k, **own)
+        grid = 0.01 * 2.0 ** np.arange(-3, 5)
+        for partition in PARTITIONS:
+            run = cache(self.runner(NON_CONVEX, partition, **NOISE))  # both errors share the trials
+            for name, k in product(METHODS, LOCAL_STEPS):
+                own, key = {"algorithm": name, "local_steps": k}, (partition, name, k)
+                self.record(("same", *key), run, step_size=0.01, iterations=300 * k, **own)
+                for error in ERRORS:
+                    self.record(("tuned", error, *key), run, grid, error, iterations=100 * k, **own)
 
 
 def work(group: Group, arguments: argparse.Namespace) -> None:

@@ -19,7 +19,7 @@ ENVIRONMENT = dict(os.environ)  # before common limits BLAS to one thread
 import common  # noqa: E402
 import numpy as np  # noqa: E402
 
-from mpiproxskip.parallel import launcher, runtime  # noqa: E402
+from mpiproxskip.parallel import environment, launcher, runtime  # noqa: E402
 
 RIVAL = Path(__file__).with_name("peers") / "with_scikit_learn.py"
 ACCURACY = 1e-5
@@ -108,7 +108,7 @@ def main(arguments: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parser = common.options(__doc__, ranks=2)
-    if runtime.launch():
+    if environment.launch():
         parser.error("this benchmark starts its own ranks: run it without a launcher")
     with common.reporting():
         main(parser.parse_args())

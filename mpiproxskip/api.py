@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .algorithms import topology_for
 from .arrays import Array
 from .errors import require
 from .network.network import Network
@@ -61,7 +62,7 @@ def minimize(
         )
         measured = bool(tol or record_every)
         problem = FunctionProblem(gradient, objective, group.copy_from_root(start), measured)
-        with Network(group, str(topology), seed) as network:
+        with Network(group, topology_for(algorithm, str(topology)), seed) as network:
             result = build_solver(group, network, problem, options, stop).solve()
     return replace(result, x=result.x.reshape(start.shape))
 

@@ -15,6 +15,17 @@ from .arrays import Array
 from .errors import InputError, RunError
 
 
+def user_path(text: str) -> Path:
+    """With a leading ~ expanded. Unlike pathlib's, it keeps one that stands for no home."""
+    return Path(os.path.expanduser(text))
+
+
+def cache_home() -> Path | None:
+    """None for a user without a home folder, as in many containers."""
+    folder = user_path(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
+    return None if str(folder).startswith("~") else folder
+
+
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
     """Report a full disk or a forbidden folder as such."""

@@ -144,6 +144,9 @@ class MethodOptions(Options):
     precondition: str = "auto"
     compress: str = "none"
     accelerate: str = "auto"
+    link_loss: float = 0.0
+    senders: int | None = None
+    cohort: int | None = None
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -151,8 +154,10 @@ class MethodOptions(Options):
         for name in ("step_size", "step_scale", "chi"):
             check_number(name, getattr(self, name), positive=True)
         check_number("noise_variance", self.noise_variance)
-        check_count("local_steps", self.local_steps)
-        check_count("batch_size", self.batch_size)
+        check_number("link_loss", self.link_loss, most=1)
+        require(self.link_loss < 1, "with --link-loss 1 no link is ever up. Give less than 1.")
+        for name in ("local_steps", "batch_size", "senders", "cohort"):
+            check_count(name, getattr(self, name))
         check_count("seed", self.seed, least=0)
         check_choice("accelerate", self.accelerate, ACCELERATIONS)
         check_choice("precondition", self.precondition, PRECONDITIONERS)

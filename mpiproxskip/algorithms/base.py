@@ -7,6 +7,7 @@ runs those; a method says only what happens in the round that follows them.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
@@ -17,6 +18,7 @@ from ..arrays import Array
 if TYPE_CHECKING:
     from ..network.channels import Gossip
     from ..network.spectrum import Spectrum
+    from ..options import MethodOptions
     from ..problems.steps import LocalSteps
 
 
@@ -26,6 +28,8 @@ class Rates:
     comm_prob: float  # p, or 1/K
     chi: float  # χ
     gain: float = 0.0  # if not 0, ProxSkip's correction grows by this rather than p times the move
+    senders: int = 0  # s, for methods with a server
+    cohort: int = 0  # c
 
 
 class Method(ABC):
@@ -36,6 +40,8 @@ class Method(ABC):
     exact: ClassVar[bool] = True  # reaches the optimum however the shards differ
     # Mixes by I − (I − W)/(2χ). Such methods can be compressed, and keep α = 1/L for any K.
     relaxed: ClassVar[bool] = False
+    served: ClassVar[bool] = False  # talks to a server, and keeps α = 1/L too
+    own_options: ClassVar[tuple[str, ...]] = ()  # of compress, senders and cohort
 
     def __init__(
         self, x: Array, correction: Array, steps: LocalSteps, gossip: Gossip, rates: Rates
@@ -55,6 +61,15 @@ class Method(ABC):
     @abstractmethod
     def communicate(self) -> None:
         """One round, which uses each channel once."""
+
+    def local_steps(self) -> Callable[[int], None]:
+        """The function that takes k steps."""
+        return self.steps.bind(self.x, self.correction)
+
+    @classmethod
+    def settle(cls, options: MethodOptions, nodes: int, rates: Rates) -> float:
+        """Set any rates of its own. Returns the factor by which they narrow the spectral gap."""
+        return 1.0
 
     @staticmethod
     def safe_step(local_steps: float, spectrum: Spectrum) -> float:

@@ -16,15 +16,17 @@ if TYPE_CHECKING:
 class ProxSkip(Method):
     random_rounds = True
     relaxed = True
+    own_options = ("compress",)
 
     def prepare(self, gossip: Gossip) -> None:
         self.channel = gossip.compressible(self.x)
+        self._link_chance = gossip.links.chance  # the correction learns as often as a link is up
         state = self.x, self.correction
         self._update = partial(machine_code(update, *state, self.x, 1.0), *state)
 
     def communicate(self) -> None:
         move = self.channel.disagreement(0.5 / self.rates.chi)  # (I − W)z/(2χ), or z − W_a z
-        self._update(move, self.rates.gain or self.rates.comm_prob)
+        self._update(move, self._link_chance * (self.rates.gain or self.rates.comm_prob))
 
 
 @kernel

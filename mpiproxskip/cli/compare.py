@@ -6,10 +6,9 @@ from typing import Any
 import click
 
 from ..errors import InputError, require
-from ..parallel.runtime import default_comm
 from ..parallel.signals import StopRequest
 from . import flags
-from .ranks import relaunch
+from .ranks import join, relaunch
 from .run import INTERRUPTED
 
 
@@ -47,7 +46,7 @@ def compare(file: Path | None, config: Path | None, **values: Any) -> int:
     if (status := relaunch(values["n"])) is not None:
         return status
     request = StopRequest()
-    comm = default_comm()
+    comm = join(values["n"])
 
     from ..parallel.failure import guarded
     from ..report.console import Console
@@ -64,8 +63,8 @@ def compare(file: Path | None, config: Path | None, **values: Any) -> int:
         group.on_root(lambda: check_writable(folder))
         dataset = Dataset(group, cases[0].settings)
         console.describe_data(dataset.describe())
-        for name in skipped:
-            console.entry("skipped", f"{name}: it cannot be compressed")
+        for name, reason in skipped.items():
+            console.entry("skipped", f"{name}: {reason}")
         try:
             runs = Comparison(dataset, options, folder, request, console).carry_out(cases)
         except Interrupted:

@@ -5,14 +5,14 @@ import sys
 import click
 
 from ..errors import RunError
-from ..parallel import launcher, runtime
+from ..parallel import environment, launcher, runtime
 
 SELF_TEST_SECONDS = 120
 
 
 @click.command()
 @click.option("-n", type=click.IntRange(1), default=2, help="Ranks for the self-test. [2]")
-@click.option("--srun-plugin", is_flag=True, help="Print only the value for srun --mpi=.")
+@click.option("--srun-plugin", is_flag=True, help="Print only the value for srun --mpi=, if any.")
 def doctor(n: int, srun_plugin: bool) -> None:
     """Check that the MPI library and its launcher work together.
 
@@ -21,18 +21,18 @@ def doctor(n: int, srun_plugin: bool) -> None:
     if srun_plugin:
         click.echo(runtime.srun_plugin())
         return
-    if runtime.launch():
+    if environment.launch():
         click.echo(_self_test())
         return
     click.echo(f"python    {sys.executable}, on {len(launcher.usable_cores())} cores")
     click.echo(f"library   {runtime.library()}")
     command = launcher.launch_command(n)
-    click.echo(f"launcher  {command[0]} matches the library; -n uses it")
+    click.echo(f"launcher  {launcher.find_launcher()} matches the library; -n uses it")
     if not (on_path := shutil.which("mpiexec")):
         click.echo("          no mpiexec is on PATH; activate the environment to call it yourself")
     elif not launcher.matches(on_path):
         click.echo(f"warning:  {on_path}, first on PATH, does not match: use the launcher above")
-    click.echo(f"slurm     use srun --mpi={runtime.srun_plugin()}")
+    click.echo(f"slurm     use {runtime.srun_command()}")
     command += [sys.executable, "-m", "mpiproxskip", "doctor"]
     with subprocess.Popen(command, stdin=subprocess.DEVNULL) as job:
         try:

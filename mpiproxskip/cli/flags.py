@@ -71,10 +71,14 @@ METHOD: Flags = {
         str,
         "GRAPH",
         "ring (default), grid, grid:2x3, torus, random:0.5, complete, star, exponential, "
-        "allreduce, or a graph file.",
+        "one-peer, allreduce, or a graph file.",
     ),
+    "--link-loss": _value(float, "Q", "The chance that a link is down in a round. [0]"),
     "--algorithm": _value(
-        str, "NAME", "proxskip, local-dsgd, local-gt, k-gt, periodical-gt, led or lbfgs."
+        str,
+        "NAME",
+        "proxskip (default), local-dsgd, local-gt, k-gt, periodical-gt, led, lbfgs; or with "
+        "rank 0 as a server, compressed-scaffnew, tamuna or locodl.",
     ),
     "--comm-prob": _value(float, "P", "The chance of a round after each step. [automatic]"),
     "--local-steps": _value(int, "K", "Steps per round: the same as --comm-prob 1/K."),
@@ -89,6 +93,8 @@ METHOD: Flags = {
         ACCELERATIONS, "Go beyond the paper's update; off with --step-size. [auto]"
     ),
     "--compress": _value(str, "HOW", "none (default), float32 or quantize:BITS."),
+    "--senders": _value(int, "S", "Nodes that upload each coordinate. [half the cohort]"),
+    "--cohort": _value(int, "C", "Nodes in each round of tamuna. [three quarters]"),
 }
 
 LENGTH: Flags = {

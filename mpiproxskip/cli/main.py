@@ -10,8 +10,9 @@ import click
 
 from .. import __version__
 from ..errors import EXPECTED
+from ..parallel.environment import is_first_task
 from ..parallel.launcher import hand_over_status
-from ..parallel.runtime import is_first_task, preset_one_thread
+from ..parallel.runtime import preset_one_thread
 from .compare import compare
 from .doctor import doctor
 from .plan import plan
@@ -47,7 +48,9 @@ def dispatch() -> int:
         from ..parallel.memory import out_of_memory
 
         return _fail(out_of_memory(), 1)
-    except click.Abort:
+    except click.Abort as abort:
+        if isinstance(abort.__cause__, EOFError):  # which click takes for a Ctrl-D at a prompt
+            raise abort.__cause__ from None
         return 130
 
 

@@ -6,7 +6,7 @@ import click
 
 from ..errors import require
 from ..options import check_number
-from ..parallel.runtime import is_first_task
+from ..parallel.environment import is_first_task
 from . import flags
 
 GIVEN = ("smoothness", "strong_convexity", "heterogeneity", "parameters")

@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from ..errors import require
-from ..parallel.runtime import is_first_task
+from ..parallel.environment import is_first_task
 from . import flags
 
 METRICS = ("relative_error", "grad_norm_sq", "objective", "consensus_error")

@@ -6,7 +6,7 @@ import click
 
 from ..errors import require
 from ..options import ReadOptions
-from ..parallel.runtime import launch
+from ..parallel.environment import launch
 from . import flags
 
 

@@ -1,20 +1,33 @@
-"""``-n``: starting the same command again on that many ranks."""
+"""Finding a command's ranks: ``-n`` starts the same command again on that many."""
 
 import sys
+from typing import TYPE_CHECKING
 
 from ..errors import require
+from ..parallel.environment import idle_tasks_warning, launch
 from ..parallel.launcher import start_ranks
-from ..parallel.runtime import launch
+from ..parallel.runtime import default_comm, world
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
 
 
 def relaunch(ranks: int | None) -> int | None:
     """The job's exit status, or None if this process is already one of its ranks."""
+    if ranks is None:
+        return None
     started = launch()
-    if ranks is None or ranks == (started.tasks if started else 1):
+    tasks = (started.tasks or world().size) if started else 1
+    if ranks == tasks:
         return None
     require(
         started is None or started.tasks == 1,
-        f"-n {ranks} was given to a job that already has {started and started.tasks} ranks. Leave "
-        "it out.",
+        f"-n {ranks} was given to a job that already has {tasks} ranks. Leave it out.",
     )
     return start_ranks(ranks, sys.argv[1:])
+
+
+def join(ranks: int | None) -> "Intracomm | None":
+    if ranks is None and (warning := idle_tasks_warning()):
+        sys.stderr.write(f"warning: {warning}, or give -n.\n")
+    return default_comm(warn=False)

@@ -3,10 +3,9 @@ from typing import Any
 import click
 
 from ..errors import RunError
-from ..parallel.runtime import default_comm
 from ..parallel.signals import StopRequest
 from . import flags
-from .ranks import relaunch
+from .ranks import join, relaunch
 
 INTERRUPTED = 75  # EX_TEMPFAIL: try again
 
@@ -38,7 +37,7 @@ def run(**values: Any) -> int:
     if (status := relaunch(values["n"])) is not None:
         return status
     request = StopRequest()
-    comm = default_comm()
+    comm = join(values["n"])
 
     from ..parallel.failure import guarded
     from ..report.console import Console

@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from ..errors import InputError, require
-from ..files import scratch_name
+from ..files import cache_home, scratch_name, user_path
 
 BUNDLED = ("breast-cancer", "digits", "diabetes")
 SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets"
@@ -43,13 +43,14 @@ def default_loss(name: str) -> str:
 
 
 def data_folder() -> Path:
-    cache = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    return Path(os.environ.get("MPIPROXSKIP_DATA") or Path(cache, "mpiproxskip")).expanduser()
+    if chosen := os.environ.get("MPIPROXSKIP_DATA"):
+        return user_path(chosen)
+    return home / "mpiproxskip" if (home := cache_home()) else Path("mpiproxskip-data")
 
 
 def locate(name: str) -> Path:
     """The file at that path, or of that name in the data folder, downloading it if need be."""
-    path = Path(name).expanduser()
+    path = user_path(name)
     published = Published(name.removeprefix(ANY_SET)) if name.startswith(ANY_SET) else None
     published = published or PUBLISHED.get(name)
     if path.is_file() or (not published and (path.exists() or path.name != name)):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError, require
+from ..files import user_path
 from ..parallel.group import Group
 from . import named
 from .cells import listing, natural
@@ -64,7 +65,7 @@ def _listed(sources: Sequence[str]) -> tuple[list[Path], list[int]]:
 
 
 def _expanded(source: str) -> list[Path]:
-    path = Path(source).expanduser()
+    path = user_path(source)
     if path.is_dir() and source not in named.PUBLISHED:
         found = [each for each in path.iterdir() if is_data(each)]
         below = [each.name for each in found if each.is_dir() and "=" in each.name]
@@ -87,7 +88,7 @@ def _numbered(group: Group, source: str, training: bool) -> Files:
     """Each rank looks only where it runs, since the sites need not share a disk."""
 
     def numbered(number: int) -> Path:
-        return Path(source.replace(RANK, str(number))).expanduser()
+        return user_path(source.replace(RANK, str(number)))
 
     lacking = [not numbered(group.rank + first).exists() for first in (0, 1)]
     from_0_fails, from_1_fails = group.max(np.array(lacking, np.int8))

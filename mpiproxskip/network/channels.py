@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -9,7 +10,11 @@ from ..arrays import Array
 from ..parallel.compiler import machine_code
 from ..parallel.kernels.streams import stream_key
 from .kernels import mixing, packing
+from .links import Links
 from .network import Exchange, Network
+from .server import Server
+
+C = TypeVar("C", bound="Channel")
 
 
 class Channel(ABC):
@@ -30,12 +35,23 @@ class Channel(ABC):
 
 
 class ExactChannel(Channel):
-    def __init__(self, network: Network, x: Array) -> None:
-        inbox = np.zeros((max(len(network.weights), 1), len(x)), x.dtype)
+    def __init__(self, links: Links, x: Array) -> None:
+        network, weights = links.network, links.network.weights.copy()
+        inbox = np.zeros((max(len(weights), 1), len(x)), x.dtype)
         self.move, self.copies = inbox[0], np.zeros((0, len(x)))
-        self.exchange = network.exchange(x, inbox)
+
+        def over_links_that_are_up() -> None:
+            up = links.up()
+            weights[:] = 0  # a node keeps the weight of a link that is down
+            weights[up] = network.weights[up]
+            incoming = {network.neighbours[place]: inbox[place] for place in up}
+            links.swap(dict.fromkeys(incoming, x), incoming)
+
+        self.exchange = (
+            Exchange(over_links_that_are_up) if links.vary else network.exchange(x, inbox)
+        )
         self.message_bytes = x.nbytes
-        bound = (x, inbox, network.weights)
+        bound = (x, inbox, weights)
         self._mix = partial(machine_code(mixing.mix, *bound), *bound)
         self._disagree = partial(machine_code(mixing.disagree, *bound, 1.0), *bound)
 
@@ -59,20 +75,17 @@ class CompressedChannel(Channel):
     """
 
     def __init__(self, network: Network, x: Array, compress: str, seed: int | None) -> None:
-        bits = 32 if compress == "float32" else int(compress.partition(":")[2])
-        rows = 1 + len(network.weights)
+        bits, rows = packing.bits_of(compress), 1 + len(network.weights)
         self.message_bytes = packing.packed_bytes(len(x), bits)
         messages = np.zeros((rows, self.message_bytes), np.uint8)
         self.exchange = network.exchange(messages[0], messages[1:])
         self.copies = np.tile(x.astype(float), (rows, 1))
         self._draws = np.zeros(1, np.int64)
-        unbiased = seed is not None
-        key = -1 if seed is None else stream_key(seed, network.rank, 3)
+        key, share = _rounding(network, seed)
         sending = (x, self.copies, bits, key, self._draws, messages[0])
         self._pack = partial(machine_code(packing.pack, *sending), *sending)
         estimates = np.zeros((3, len(x)))
         self.move = estimates[2]
-        share = 0.5 if unbiased else 1.0  # of each difference that the running copies take up
         bound = (messages, bits, self.copies, estimates, network.weights, share)
         self._disagree = partial(machine_code(packing.disagree, *bound, 1.0), *bound)
 
@@ -86,34 +99,88 @@ class CompressedChannel(Channel):
         return {"known": self.copies, "draws": self._draws}
 
 
+class LinkwiseChannel(Channel):
+    """The same on changing links. One that is down misses updates, so each has its own copies."""
+
+    def __init__(self, links: Links, x: Array, compress: str, seed: int | None) -> None:
+        self._links, self._x, self._bits = links, x, packing.bits_of(compress)
+        degree = len(links.network.neighbours)
+        self.message_bytes = packing.packed_bytes(len(x), self._bits)
+        self.exchange = Exchange(self._swap)
+        self.copies = np.tile(x.astype(float), (2 * degree, 1))
+        self._pairs = self.copies.reshape(degree, 2, len(x))
+        self._messages = np.zeros((degree, 2, self.message_bytes), np.uint8)
+        self._draws, self._estimates = np.zeros(1, np.int64), np.zeros((3, len(x)))
+        self._key, self._share = _rounding(links.network, seed)
+        self.move, self._up = np.zeros(len(x)), list[int]()
+        self._pack = machine_code(packing.pack, *self._sending(0))
+        self._disagree = machine_code(packing.disagree, *self._receiving(0), 1.0)
+
+    def _sending(self, place: int) -> tuple[Any, ...]:
+        copies, message = self._pairs[place], self._messages[place, 0]
+        return self._x, copies, self._bits, self._key, self._draws, message
+
+    def _receiving(self, place: int) -> tuple[Any, ...]:
+        messages, weight = self._messages[place], self._links.network.weights[place : place + 1]
+        return messages, self._bits, self._pairs[place], self._estimates, weight, self._share
+
+    def _swap(self) -> None:
+        ranks = self._links.network.neighbours
+        ways = ({ranks[place]: self._messages[place, way] for place in self._up} for way in (0, 1))
+        self._links.swap(*ways)
+
+    def disagreement(self, rate: float) -> Array:
+        self._up, self.move[:] = self._links.up(), 0
+        for place in self._up:
+            self._pack(*self._sending(place))
+        self.exchange.run()
+        for place in self._up:
+            self._disagree(*self._receiving(place), rate)  # type: ignore[call-arg]
+            self.move += self._estimates[2]
+        return self.move
+
+    def state(self) -> dict[str, Array]:
+        return {"known": self.copies, "draws": self._draws}
+
+
+def _rounding(network: Network, seed: int | None) -> tuple[int, float]:
+    """The key of the random stream, and the share of each difference that the copies take up."""
+    return (-1, 1.0) if seed is None else (stream_key(seed, network.rank, 3), 0.5)
+
+
 class Gossip:
     """Opens the channels of one method, and keeps their counts."""
 
-    def __init__(self, network: Network, compress: str, seed: int | None) -> None:
-        self._network = network
-        self._compress = compress
-        self._seed = seed
+    def __init__(self, links: Links, compress: str, seed: int | None) -> None:
+        self.links, self.compress, self._seed = links, compress, seed
         self._channels: list[Channel] = []
+        self.message_bytes = 0  # to one neighbour in a round, which uses every channel once
+
+    def _open(self, channel: C) -> C:
+        self._channels.append(channel)
+        self.message_bytes += channel.message_bytes
+        return channel
 
     def exact(self, x: Array) -> ExactChannel:
-        channel = ExactChannel(self._network, x)
-        self._channels.append(channel)
-        return channel
+        return self._open(ExactChannel(self.links, x))
 
     def compressible(self, x: Array) -> Channel:
         """A channel that follows ``--compress``."""
-        if self._compress == "none":
+        if self.compress == "none":
             return self.exact(x)
-        self._channels.append(CompressedChannel(self._network, x, self._compress, self._seed))
-        return self._channels[-1]
+        if self.links.vary:
+            return self._open(LinkwiseChannel(self.links, x, self.compress, self._seed))
+        return self._open(CompressedChannel(self.links.network, x, self.compress, self._seed))
 
-    @property
-    def message_bytes(self) -> int:
-        """Bytes to one neighbour in a round, which uses every channel once."""
-        return sum(channel.message_bytes for channel in self._channels)
+    def server(self, typical_bytes: float) -> Server:
+        """For a method whose uploads and downloads are on average that large."""
+        self.message_bytes = round(typical_bytes)
+        return Server(self.links, self._seed or 0)
 
     @property
     def seconds(self) -> float:
+        if self.links.vary:
+            return self.links.seconds
         return sum(channel.exchange.seconds for channel in self._channels)
 
     def state(self) -> dict[str, Array]:

@@ -15,6 +15,7 @@ class Graph:
     weights: Matrix
     names: tuple[str, ...] = ()  # a file's node names, in rank order
     notes: tuple[str, ...] = ()
+    partners: Array | None = None  # (matchings, n), if those take turns; an idle node is its own
 
     @property
     def nodes(self) -> int:

@@ -1,7 +1,7 @@
 """One rank's place in the graph, and its raw exchange with its neighbours."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter
 from typing import Any, Self
@@ -12,7 +12,7 @@ from ..arrays import Array
 from ..parallel.group import Group
 from ..parallel.runtime import mpi
 from .spectrum import EXACT_AVERAGING, Spectrum, spectrum_of
-from .topologies import build_graph
+from .topologies import SERVER, build_graph
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,13 @@ class Layout:
     names: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     largest_degree: int = 1
+    matchings: int = 0  # that take turns; the spectral gap is then that of their mean
 
     @property
     def messages(self) -> int:
         """Buffers sent in one exchange, over all ranks."""
+        if self.matchings:
+            return self.nodes // 2 * 2
         return 2 * (self.nodes - 1) if self.topology == "allreduce" else 2 * self.edges
 
     def describe(self) -> dict[str, Any]:
@@ -67,31 +70,37 @@ class Network:
     """Building one is collective. Rank 0 alone sees the whole graph."""
 
     def __init__(self, group: Group, topology: str, seed: int = 0) -> None:
-        rows: list[tuple[Array, Array]] = []
+        rows: list[tuple[Any, ...]] = []
 
         def survey() -> Layout:
-            if topology == "allreduce":
-                return Layout(
-                    topology, group.size, group.size * (group.size - 1) // 2, EXACT_AVERAGING
-                )
+            if topology in ("allreduce", SERVER):
+                edges = group.size - 1 if topology == SERVER else group.size * (group.size - 1) // 2
+                return Layout(topology, group.size, edges, EXACT_AVERAGING)
             graph = build_graph(topology, group.size, seed)
-            rows.extend(graph.row(node) for node in range(graph.nodes))
-            spectrum = spectrum_of(graph)
-            degree = max(len(neighbours) for neighbours, _ in rows)
-            return Layout(
-                topology, graph.nodes, graph.edges, spectrum, graph.names, graph.notes, degree
-            )
+            rows.extend(tuple(a.tolist() for a in graph.row(node)) for node in range(graph.nodes))
+            about = graph.names, graph.notes, max(len(neighbours) for neighbours, _ in rows)
+            layout = Layout(topology, graph.nodes, graph.edges, spectrum_of(graph), *about)
+            if graph.partners is None:
+                return layout
+            for node, partners in enumerate(graph.partners.T.tolist()):
+                neighbours = rows[node][0]
+                rows[node] = neighbours, [0.5] * len(neighbours), *partners
+            spectrum = replace(layout.spectrum, smallest=0.0)  # of each matching
+            return replace(layout, spectrum=spectrum, matchings=len(graph.partners))
 
         self.layout = group.on_root(survey)
         self.rank = group.rank
         self.averages = topology == "allreduce" and group.size > 1
         self.neighbours: list[int] = []
+        self.partners: list[int] = []  # in each matching
         self.weights = np.ones(int(self.averages))  # the mean arrives like one neighbour's vector
         self.comm: Any = None
-        if self.averages:
-            self.comm = group.comm.Dup()
+        if topology == SERVER:
+            self.neighbours = [0] if group.rank else list(range(1, group.size))
+        if topology in ("allreduce", SERVER):
+            self.comm = group.comm.Dup() if group.size > 1 else None
         elif group.size > 1:
-            neighbours, weights = group.scatter([(n.tolist(), w.tolist()) for n, w in rows])
+            neighbours, weights, *self.partners = group.scatter(rows)
             self.neighbours, self.weights = neighbours, np.array(weights)
             # Reordering would part ranks from their shards.
             self.comm = group.comm.Create_dist_graph_adjacent(neighbours, neighbours, reorder=False)

@@ -5,14 +5,19 @@ import re
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 from .. import limits
 from ..arrays import Array
 from ..errors import InputError, require
 from .graph import Graph, metropolis_hastings
 
-NAMES = "ring, grid, grid:RxC, torus, torus:RxC, random:0.5, complete, star, exponential, allreduce"
-PLAIN = ("ring", "grid", "torus", "random", "complete", "star", "exponential", "allreduce")
+NAMES = (
+    "ring, grid, grid:RxC, torus, torus:RxC, random:0.5, complete, star, exponential, one-peer, "
+    "allreduce"
+)
+PLAIN = tuple(dict.fromkeys(name.partition(":")[0] for name in NAMES.split(", ")))
+SERVER = "client-server"  # what the methods that have a server use in place of a graph
 
 
 def is_built_in(topology: str) -> bool:
@@ -29,7 +34,29 @@ def build_graph(topology: str, nodes: int | None, seed: int = 0) -> Graph:
         return read_graph(topology, nodes)
     if nodes is None:
         raise InputError(f"--topology {topology} needs a number of nodes: add --nodes.")
+    if topology == "one-peer":
+        return _matchings(nodes, seed)
     return Graph(metropolis_hastings(nodes, _edges(topology, nodes, seed)))
+
+
+def _matchings(nodes: int, seed: int) -> Graph:
+    """About log₂n of them, with the mean of their mixing matrices as the weights.
+
+    The first two make up a path through all nodes. Random ones then make it an expander.
+    """
+    random, count = np.random.default_rng(seed), max((nodes - 1).bit_length(), 1)
+    partners = np.tile(np.arange(nodes), (count, 1))
+    path = random.permutation(nodes)
+    for index, partner in enumerate(partners):
+        for _ in range(100):  # for one that shares no pair with the earlier ones
+            order = np.roll(path, -index) if index < 2 else random.permutation(nodes)
+            first, second = order[: nodes // 2 * 2].reshape(-1, 2).T
+            if not (partners[:index, first] == second).any():
+                break
+        partner[first], partner[second] = second, first
+    which, node = np.nonzero(partners != np.arange(nodes))
+    halves = np.full(len(node), 0.5 / count), (node, partners[which, node])
+    return Graph(sparse.csr_array(halves, shape=(nodes, nodes)), partners=partners)
 
 
 def _edges(topology: str, nodes: int, seed: int) -> Array:

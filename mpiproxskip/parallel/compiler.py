@@ -5,15 +5,17 @@ import hashlib
 import os
 import socket
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from tempfile import gettempdir
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.compiler_lock import global_compiler_lock
+
+from ..files import cache_home
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -21,15 +23,31 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+@contextmanager
+def _configured(**settings: Any) -> Iterator[None]:
+    """Kernels cannot run as plain Python, so NUMBA_DISABLE_JIT is left to the user's own code."""
+    settings["DISABLE_JIT"] = False
+    previous = {name: getattr(numba.config, name) for name in settings}
+    vars(numba.config).update(settings)
+    try:
+        yield
+    finally:
+        vars(numba.config).update(previous)
+
+
+def _jit(function: F, *liberties: str) -> F:
+    with _configured():
+        return cast(F, numba.njit(function, fastmath=set(liberties), forceinline=True, **_OPTIONS))
+
+
 def kernel(function: F) -> F:
     """Compile ``function``, keeping the order of its arithmetic."""
-    return cast(F, numba.njit(function, fastmath={"contract"}, forceinline=True, **_OPTIONS))
+    return _jit(function, "contract")
 
 
 def summing_kernel(function: F) -> F:
     """Compile ``function``, reordering sums so that they vectorise."""
-    flags = {"contract", "reassoc", "nsz"}
-    return cast(F, numba.njit(function, fastmath=flags, forceinline=True, **_OPTIONS))
+    return _jit(function, "contract", "reassoc", "nsz")
 
 
 def machine_code(function: F, *examples: Any) -> F:
@@ -44,37 +62,36 @@ def machine_code(function: F, *examples: Any) -> F:
 @cache
 def _compile(dispatcher: Any, signature: tuple[Any, ...]) -> Any:
     folder = _cache_folder()
-    if folder is None:
-        return dispatcher.compile(signature)
-    if not dispatcher.signatures:
-        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-        try:
+    with _configured(CACHE_DIR=str(folder or "")):
+        if folder is None or signature in dispatcher.overloads:
+            return dispatcher.compile(signature)
+        if not dispatcher.signatures:
             dispatcher.enable_caching()
-        finally:
-            numba.config.CACHE_DIR = previous
-    digest = hashlib.sha256(repr(signature).encode()).hexdigest()[:12]
-    ready = folder / f"{dispatcher.__name__}-{digest}.ready"
-    # The first rank to get here compiles. The others sleep on the lock, then load side by side.
-    with _locked(folder, fcntl.LOCK_EX):
-        if not ready.exists():
-            try:
-                dispatcher.compile(signature)
-                ready.touch()
-            except OSError:
-                pass  # a full disk costs the cache, not the run
-    with _locked(folder, fcntl.LOCK_SH):
-        return _load(dispatcher, signature) or dispatcher.compile(signature)
+        with _locked(folder, fcntl.LOCK_SH):
+            if loaded := _load(dispatcher, signature):
+                return loaded
+        # The first rank to get here compiles. The others sleep on the lock, and find its work.
+        with _locked(folder, fcntl.LOCK_EX):
+            return _load(dispatcher, signature) or _build(dispatcher, signature, folder)
 
 
 def _load(dispatcher: Any, signature: tuple[Any, ...]) -> Any:
     """Numba's own way into its cache first imports its whole compiler, for a third of a second."""
-    if signature in dispatcher.overloads:
-        return None
-    with suppress(AttributeError, OSError), global_compiler_lock:
+    with suppress(Exception), global_compiler_lock:
         if loaded := dispatcher._cache._load_overload(signature, dispatcher.targetctx):
             dispatcher.add_overload(loaded)
             return loaded.entry_point
     return None
+
+
+def _build(dispatcher: Any, signature: tuple[Any, ...], folder: Path) -> Any:
+    with suppress(Exception):  # unpickling a damaged file can raise anything
+        return dispatcher.compile(signature)
+    with suppress(OSError):  # a full disk costs the cache, not the run
+        for path in folder.rglob(f"*.{dispatcher.__name__}-*.nb?"):
+            path.unlink()
+        dispatcher.compile(signature)
+    return dispatcher.compile(signature)
 
 
 @contextmanager
@@ -93,11 +110,7 @@ def _cache_folder() -> Path | None:
     kernels = [*package.glob("*/kernels/*.py"), *package.glob("algorithms/*.py")]
     for source in [Path(__file__), *sorted(kernels)]:
         version.update(source.read_bytes())
-    homes = (
-        os.environ.get("NUMBA_CACHE_DIR"),
-        os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"),
-        tempfile.gettempdir(),
-    )
+    homes: list[str | Path | None] = [os.environ.get("NUMBA_CACHE_DIR"), cache_home(), gettempdir()]
     for home in filter(None, homes):
         private = Path(home, f"mpiproxskip-{os.geteuid()}")
         folder = private / f"{socket.gethostname()}-{version.hexdigest()[:16]}"

@@ -13,7 +13,8 @@ from pathlib import Path
 from types import FrameType
 
 from ..errors import InputError
-from .runtime import is_first_task, library
+from .environment import is_first_task
+from .runtime import is_started, library
 from .signals import STOP_SIGNALS
 
 STATUS_FILE = "MPIPROXSKIP_STATUS_FILE"
@@ -61,7 +62,15 @@ def launch_command(ranks: int) -> list[str]:
         if not os.environ.keys() & {"OMPI_MCA_btl", "SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID"}:
             # On one machine, looking for fast networks only costs a second.
             command += ["--mca", "btl", "^ofi,uct"]
-    return command
+    return [*_outside_this_step(), *command]
+
+
+def _outside_this_step() -> list[str]:
+    """In a SLURM step, new ranks must neither join its tasks nor wait for its cores."""
+    if "SLURM_STEP_ID" not in os.environ:
+        return []
+    inherited = [name for name in os.environ if name.startswith(("PMI_", "PMIX_", "SLURM_PMI"))]
+    return ["env", *(word for name in inherited for word in ("-u", name)), "SLURM_OVERLAP=1"]
 
 
 def start_ranks(ranks: int, arguments: Sequence[str]) -> int:
@@ -85,12 +94,16 @@ def start_ranks(ranks: int, arguments: Sequence[str]) -> int:
 
 
 def hand_over_status(status: int) -> int:
-    """The status to exit with. Under ``-n`` it goes by file, which keeps the launcher silent."""
+    """The status to exit with. Under ``-n`` and the job scripts it goes by file.
+
+    A launcher that sees one rank fail kills the others, and reports their signal instead.
+    """
     with suppress(KeyError, OSError):
         path = Path(os.environ[STATUS_FILE])
         if is_first_task():
             path.write_text(str(status))
-        return 0
+        # Before MPI starts, one host may fail alone, and then the others must not wait for it.
+        return 0 if is_started() or TERMINAL_WIDTH in os.environ else status
     return status
 
 

@@ -1,62 +1,27 @@
-"""Finding out how this process was started, and loading MPI."""
+"""Loading MPI, and giving each rank one thread."""
 
 import os
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError
+from ..errors import InputError, require
+from .environment import idle_tasks_warning, in_worker, launch
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
-# Set by launchers that do not say how many tasks they started.
-OTHER_LAUNCHERS = {
-    "PMIX_RANK",
-    "PMI_RANK",
-    "PMI_PORT",
-    "PMI_FD",
-    "MPIRUN_RANK",
-    "MV2_COMM_WORLD_RANK",
-    "PALS_RANKID",
-    "ALPS_APP_PE",
+# By threadpoolctl's names. Each library also follows OpenMP's variable, unless its own is set.
+THREAD_VARIABLES = {
+    "openmp": "OMP_NUM_THREADS",
+    "openblas": "OPENBLAS_NUM_THREADS",
+    "mkl": "MKL_NUM_THREADS",
+    "blis": "BLIS_NUM_THREADS",
+    "accelerate": "VECLIB_MAXIMUM_THREADS",
 }
-
-
-class Launch(NamedTuple):
-    """What the launcher says in the environment; known before MPI starts."""
-
-    launcher: str
-    task: int
-    tasks: int
-
-
-def launch() -> Launch | None:
-    # SLURM_NTASKS is no evidence: a batch script has it too, and may run one process.
-    for launcher, task, tasks in (
-        ("Open MPI's mpiexec", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
-        ("MPICH's mpiexec", "MPI_LOCALNRANKS", "PMI_SIZE"),
-        ("srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
-        ("a PMI launcher", "PMI_RANK", "PMI_SIZE"),
-    ):
-        if task in os.environ and tasks in os.environ:
-            index = os.environ.get("PMI_RANK", "0") if tasks == "PMI_SIZE" else os.environ[task]
-            return Launch(launcher, int(index), int(os.environ[tasks]))
-    return None
-
-
-def is_first_task() -> bool:
-    started = launch()
-    return started is None or started.task == 0
 
 
 def mpi(start: bool = True) -> Any:
@@ -83,54 +48,78 @@ def library() -> str:
     return f"{name} {'.'.join(map(str, version))}"
 
 
+def is_started() -> bool:
+    return "mpi4py.MPI" in sys.modules and sys.modules["mpi4py.MPI"].Is_initialized()
+
+
 def srun_plugin() -> str:
+    """For ``srun --mpi=``; empty where the site's default is the one that works."""
+    if "CRAY MPICH" in mpi(start=False).Get_library_version():
+        return ""
     return "pmix" if library().startswith("Open MPI") else "pmi2"
+
+
+def srun_command() -> str:
+    return f"srun --mpi={plugin}" if (plugin := srun_plugin()) else "srun, without --mpi"
 
 
 def world() -> "Intracomm":
     """Start MPI, and refuse if the launcher's tasks did not find each other."""
     comm = mpi().COMM_WORLD
     started = launch()
-    if started is None or started.tasks == 1 or comm.size > 1:
+    if started is None or started.fewest_tasks == 1 or comm.size > 1:
         return comm
     if started.task > 0:
         time.sleep(1)  # launchers end the job at the first failure: let task 0 explain first
     fix = (
-        f"Start it with srun --mpi={srun_plugin()}."
+        f"Start it with {srun_command()}."
         if started.launcher == "srun"
         else "Use the mpiexec of that library, or let mpiproxskip pick it with -n."
     )
     raise InputError(
-        f"{started.launcher} started {started.tasks} tasks, but {library()} sees each as a "
-        f"world of one rank. {fix}"
+        f"{started.launcher} started {started.tasks or 'several'} tasks, but {library()} sees "
+        f"each as a world of one rank. {fix}"
     )
 
 
-def default_comm() -> "Intracomm | None":
+def default_comm(warn: bool = True) -> "Intracomm | None":
     """The world under a launcher or in a program that uses MPI, and None in a plain process."""
-    in_use = "mpi4py.MPI" in sys.modules and sys.modules["mpi4py.MPI"].Is_initialized()
     started = launch()
-    has_company = started.tasks > 1 if started else bool(OTHER_LAUNCHERS & os.environ.keys())
-    return world() if in_use or has_company else None
+    has_company = started is not None and started.tasks != 1
+    require(
+        not (has_company and in_worker()),
+        "this is a worker that a rank started, and MPI cannot run in one. Under a launcher, set "
+        "n_jobs=1: the ranks already share the work of each fit.",
+    )
+    if warn and (warning := idle_tasks_warning()):
+        warnings.warn(warning, stacklevel=3)
+    return world() if has_company or is_started() else None
 
 
-def _user_chose_threads() -> bool:
-    return any(name in os.environ for name in THREAD_VARIABLES)
+def _unset_thread_variables() -> dict[str, str]:
+    if "OMP_NUM_THREADS" in os.environ:
+        return {}
+    return {api: name for api, name in THREAD_VARIABLES.items() if name not in os.environ}
 
 
 def preset_one_thread() -> None:
-    """Keep each rank's BLAS to one thread; works only before NumPy is imported."""
-    if not _user_chose_threads():
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    """Keep to one thread each BLAS that the user has not set; before NumPy is imported."""
+    os.environ.update(dict.fromkeys(_unset_thread_variables().values(), "1"))
 
 
 @contextmanager
 def one_thread(ranks: int) -> Iterator[None]:
-    """The same for a BLAS that is already loaded."""
-    if ranks == 1 or _user_chose_threads():
+    """The same for those that are already loaded, and those that are loaded meanwhile."""
+    unset = _unset_thread_variables()
+    if ranks == 1 or not unset:
         yield
         return
-    from threadpoolctl import threadpool_limits
+    from threadpoolctl import ThreadpoolController
 
-    with threadpool_limits(1):
-        yield
+    preset_one_thread()
+    try:
+        with ThreadpoolController().select(internal_api=[*unset, "flexiblas"]).limit(limits=1):
+            yield
+    finally:
+        for name in unset.values():
+            os.environ.pop(name, None)

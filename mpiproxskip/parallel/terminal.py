@@ -5,8 +5,8 @@ import shutil
 import sys
 from pathlib import Path
 
+from .environment import launch
 from .launcher import TERMINAL_WIDTH
-from .runtime import launch
 
 _LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun")
 

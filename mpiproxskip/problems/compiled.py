@@ -1,5 +1,6 @@
 """A linear problem's gradient and explicit steps, on the compiled path."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import partial
@@ -8,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
+from ..errors import require
 from ..options import MethodOptions
 from ..parallel.compiler import machine_code
 from ..parallel.kernels.streams import stream_key
@@ -30,6 +32,7 @@ from .variables import Variables
 # The anchor moves this often per pass that the batches make over a shard. Each move gains about
 # a constant factor, and the batch steps in between need only keep up.
 ANCHORS_PER_PASS = 2
+ALL_ROWS = Sampling(0, 0.0, 0.0, 0, 0, 0)
 
 
 def batch_rows(problem: LinearProblem, options: MethodOptions) -> int:
@@ -82,7 +85,7 @@ class CompiledObjective:
     """Called at u, returns the value of the node's smooth part and leaves its ``gradient``."""
 
     def __init__(self, problem: LinearProblem, variables: Variables) -> None:
-        bound = _kernel_arguments(problem, variables, Sampling(0, 0.0, 0.0, 0, 0, 0))
+        bound = _kernel_arguments(problem, variables, ALL_ROWS)
         self.gradient, self._counts = bound[-1].gradient, bound[-1].counts
         self._evaluate = partial(machine_code(evaluate, *bound, self.gradient), *bound)
 
@@ -113,6 +116,20 @@ class CompiledSteps(LocalSteps):
     def look_ahead(self) -> Array:
         self._take(0)
         return self.gradient
+
+    def split_off_penalty(self) -> tuple[LocalSteps, LocalSteps]:
+        require(
+            not self._problem.l1,
+            "locodl is for smooth objectives. Leave out --l1, or use another --algorithm.",
+        )
+        own = copy.copy(self._problem)
+        own.l2 /= 2
+        shared = own.on_rows(slice(0))
+        shared.nonconvex = 0.0
+        return (
+            CompiledSteps(own, self._variables, self._fixed[3], self._step_size),
+            CompiledSteps(shared, self._variables, ALL_ROWS, self._step_size),
+        )
 
     def point(self, u: Array) -> Array:
         if not self._problem.l1 or self._work.counts[LOOKED_AHEAD]:

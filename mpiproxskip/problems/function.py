@@ -66,5 +66,9 @@ class FunctionSteps(LocalSteps):
             self._looked_ahead[0] = True
         return self.gradient
 
+    def split_off_penalty(self) -> tuple[LocalSteps, LocalSteps]:
+        nothing = FunctionProblem(np.zeros_like, None, self._problem.start, measured=False)
+        return self, FunctionSteps(nothing, self._step_size)  # no penalty is known
+
     def state(self) -> dict[str, Array]:
         return {"gradient": self.gradient, "looked_ahead": self._looked_ahead}

@@ -1,7 +1,9 @@
 """One node's share of a penalised linear model, in NumPy: for monitoring, not for the steps."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -92,6 +94,14 @@ class LinearProblem(Problem):
             self.plain_variables = Variables(np.append(1 / self.unit, 1.0), mean)
         else:
             self.plain_variables = Variables(1 / self.unit)
+
+    def on_rows(self, rows: Array | slice) -> "LinearProblem":
+        """The same penalties and weight, with only those of the rows."""
+        part, data = copy.copy(self), self.data[rows]
+        vars(part).pop("_blocks", None)
+        part.shard = replace(self.shard, features=data, targets=self.shard.targets[rows])
+        part.data, part.rows = data, data.shape[0]
+        return part
 
     @property
     def is_moved(self) -> bool:

@@ -23,6 +23,10 @@ class LocalSteps(ABC):
     def state(self) -> dict[str, Array]:
         """The arrays that a checkpoint saves, and restores in place."""
 
+    def split_off_penalty(self) -> tuple["LocalSteps", "LocalSteps"]:
+        """Steps without half of the L2 penalty, and steps on that half alone."""
+        raise NotImplementedError
+
     def point(self, u: Array) -> Array:
         """The iterate x that u stands for, after any prox that is still due."""
         return u

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..network.topologies import SERVER
 from ..parallel.terminal import terminal_width
 from .tables import counted, in_bytes, in_seconds, in_words
 
@@ -52,7 +53,11 @@ class Console:
     def introduce(self, data: dict[str, Any], layout: Layout, parameters: dict[str, Any]) -> None:
         self.describe_data(data)
         size = f"{counted(layout.nodes, 'node')}, {counted(layout.edges, 'edge')}"
-        self.entry("network", f"{layout.topology}: {size}, spectral gap {layout.spectrum.gap:.4g}")
+        size += f" in {counted(layout.matchings, 'matching')}" * bool(layout.matchings)
+        size += f", spectral gap {layout.spectrum.gap:.4g}" * (layout.topology != SERVER)
+        if loss := parameters.get("link_loss"):
+            size += f"; each link is down in {100 * loss:g}% of the rounds"
+        self.entry("network", f"{layout.topology}: {size}")
         for note in layout.notes:
             self.entry("", note)
         if layout.names:
@@ -128,6 +133,7 @@ def _chosen(parameters: dict[str, Any]) -> str:
     if parameters["batch_size"]:
         reduced = " with variance reduction" * parameters["variance_reduction"]
         parts.append(f"batches of {parameters['batch_size']}{reduced}")
+    parts += [f"{name} {parameters[name]}" for name in ("senders", "cohort") if name in parameters]
     parts += [parameters["compress"]] * (parameters["compress"] != "none")
     return ", ".join(parts) or "no preconditioning"
 

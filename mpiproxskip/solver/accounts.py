@@ -8,13 +8,13 @@ from .nodes.base import Node
 
 
 def settle_accounts(
-    node: Node, problem: Problem, monitor_seconds: float
+    node: Node, problem: Problem, gossip_bytes: int, monitor_seconds: float
 ) -> tuple[dict[str, int], dict[str, float], list[dict[str, Any]]]:
     """Bytes by account, the slowest rank's seconds, and on rank 0 each rank's own. Collective."""
     group, counts = node.group, node.counts
     own = {
         "neighbours": node.network.neighbours,
-        "gossip_bytes": counts.rounds * node.network.messages * node.message_bytes,
+        "gossip_bytes": node.own_bytes,
         "row_gradients": counts.row_gradients,
         "rows": problem.rows,
     }
@@ -36,4 +36,4 @@ def settle_accounts(
     sent = dict(group.sent)
     sent["monitor"] += 0 if group.is_root else 2 * 8 * len(sent)  # the sum below counts too
     totals = dict(zip(sent, group.sum(list(sent.values())).tolist(), strict=True))
-    return {"gossip": node.gossip_bytes, **totals}, dict(zip(seconds, slowest, strict=True)), ranks
+    return {"gossip": gossip_bytes, **totals}, dict(zip(seconds, slowest, strict=True)), ranks

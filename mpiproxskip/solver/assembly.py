@@ -5,11 +5,11 @@ from time import perf_counter
 
 import numpy as np
 
-from ..algorithms import method_named
+from ..algorithms import locodl, method_named, takers_of
 from ..algorithms.proxskip import ProxSkip
 from ..errors import require
 from ..network.network import Network
-from ..options import MethodOptions, StopOptions
+from ..options import MethodOptions, StopOptions, flag
 from ..parallel.group import Group
 from ..problems.centring import recentred
 from ..problems.function import FunctionProblem
@@ -40,7 +40,7 @@ def build_solver(
 ) -> Solver:
     """Collective."""
     began = perf_counter()
-    options = replace(options, seed=group.broadcast(int(options.seed)))
+    options = replace(_completed(options), seed=group.broadcast(int(options.seed)))
     # A given step size and added noise are stated in the problem's own variables.
     plain = options.step_size or options.noise_variance or options.precondition == "none"
     with np.errstate(all="ignore"):
@@ -57,6 +57,20 @@ def build_solver(
     return Solver(problem, checks, limit, setup_seconds=perf_counter() - began)
 
 
+def _completed(options: MethodOptions) -> MethodOptions:
+    method_named(options.algorithm)
+    for name in ("compress", "senders", "cohort"):
+        *others, last = takers = takers_of(name)
+        require(
+            getattr(options, name) == getattr(MethodOptions, name) or options.algorithm in takers,
+            f"{flag(name)} works with {' and '.join(others)}{', or ' * bool(others)}{last}, not "
+            f"{options.algorithm}. Leave it out.",
+        )
+    if options.algorithm == "locodl" and options.compress == "none":
+        return replace(options, compress=locodl.COMPRESS)
+    return options
+
+
 def _tuner(
     group: Group, network: Network, problem: LinearProblem | FunctionProblem, options: MethodOptions
 ) -> StepTuner | ImplicitTuner | LBFGSTuner:
@@ -70,6 +84,7 @@ def _tuner(
         return LBFGSTuner(AllReduceNode(group, network, problem), options)
     if options.accelerated and issubclass(method, ProxSkip):
         return ImplicitTuner(ImplicitNode(group, network, problem, method, options), options)
+    same_rounds = not (method.random_rounds or options.link_loss or network.layout.matchings)
     extrapolates = options.accelerated and method.exact and problem.modulus >= 0
-    kind = ExtrapolatingNode if extrapolates and not method.random_rounds else GossipNode
+    kind = ExtrapolatingNode if extrapolates and same_rounds else GossipNode
     return ExplicitTuner(kind(group, network, problem, method, options), options, problem)

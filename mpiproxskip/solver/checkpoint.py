@@ -16,12 +16,13 @@ FOLDER = "checkpoint"
 MANIFEST = "manifest.json"
 
 Identity = dict[str, Any]  # all that decides a run's iterates, as JSON
+_UNSAID = {"link_loss": 0.0}  # by runs from before there was such an option
 
 
 def check_same_run(folder: Path, saved: Identity, now: Identity) -> None:
     differences = [
         f"{flag(name)} was {_shown(value)} and is now {_shown(now['options'].get(name))}"
-        for name, value in saved["options"].items()
+        for name, value in (_UNSAID | saved["options"]).items()
         if value != now["options"].get(name)
     ]
     if saved["ranks"] != now["ranks"]:
@@ -64,6 +65,8 @@ class Checkpoints:
         iteration = int(state["node.counts.iterations"])
         name = self._group.broadcast(f"{iteration}-{secrets.token_hex(4)}")
         path = self._part(name)
+        # Listed now, while no rank can have begun a later checkpoint.
+        older = [folder for folder in self._folder.glob("*-*") if folder.name != name]
         try:
             with self._group.together(), files.writing(path):
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -72,14 +75,19 @@ class Checkpoints:
             shutil.rmtree(path.parent, ignore_errors=True)
             raise
         self._group.on_root(lambda: self._commit(name, iteration))
+        self._remove(older)
 
     def _commit(self, name: str, iteration: int) -> None:
         manifest = {"format_version": FORMAT_VERSION, "iteration": iteration, "parts": name}
         with files.writing(self._folder / MANIFEST):
             files.write_json(self._folder / MANIFEST, manifest | {"identity": self._identity})
-        for entry in self._folder.iterdir():
-            if entry.is_dir() and entry.name != name:
-                shutil.rmtree(entry, ignore_errors=True)
+
+    def _remove(self, folders: list[Path]) -> None:
+        """On every host's disk. Where they share one, rank 0 leaves the others nothing to do."""
+        for turn in (self._group.is_root, not self._group.is_root):
+            for folder in folders * turn:
+                shutil.rmtree(folder, ignore_errors=True)
+            self._group.barrier()
 
     def load(self) -> State | None:
         """This rank's state at the last checkpoint, if there is one."""
@@ -101,4 +109,4 @@ class Checkpoints:
     def discard(self) -> None:
         if self._group.is_root:
             (self._folder / MANIFEST).unlink(missing_ok=True)
-            shutil.rmtree(self._folder, ignore_errors=True)
+        self._remove([self._folder])

@@ -90,7 +90,8 @@ class Solver:
         shortfall = criterion.shortfall(seen, self.tuner.variables) if fell_short else ""
         worse = seen.objective > criterion.first.objective
         trace = self.trace.collect()
-        sent, seconds, ranks = settle_accounts(node, self.problem, self._seconds_monitoring())
+        gossip, monitoring = int(trace["bytes_sent"][-1]), self._seconds_monitoring()
+        sent, seconds, ranks = settle_accounts(node, self.problem, gossip, monitoring)
         return Result(
             x=self.problem.in_data_units(seen.x).astype(self.problem.start.dtype),
             status=ending.status,

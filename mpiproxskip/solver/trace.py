@@ -34,7 +34,7 @@ class Bookmarks:
 
 
 class Trace:
-    """Rows hold this rank's seconds and overhead until ``collect`` combines the ranks'."""
+    """Rows hold what this rank alone can count, until ``collect`` combines the ranks'."""
 
     def __init__(self, group: Group, problem: Problem, node: Node, every: int | None) -> None:
         self._group, self._problem, self._node, self._every = group, problem, node, every
@@ -84,7 +84,8 @@ class Trace:
         if self.reference is not None:
             size = norm(self.reference) or 1.0
             error = norm(self._problem.in_data_units(seen.x) - self.reference) / size
-        counters = [seen.iteration, seen.rounds, node.gossip_bytes, node.counts.solve_seconds]
+        gossip = node.own_bytes if node.links.vary else node.gossip_bytes
+        counters = [seen.iteration, seen.rounds, gossip, node.counts.solve_seconds]
         errors = [seen.objective, np.square(seen.residual_norm), seen.consensus_error, error]
         overhead = sent["setup"] + sent["monitor"] - self.marks.watching_bytes
         self.rows.append([*counters, *errors, overhead])
@@ -93,6 +94,8 @@ class Trace:
         """Collective."""
         columns = dict(zip(COLUMNS, np.array(self.rows).T, strict=False))
         columns["seconds"] = self._group.max(columns["seconds"])
+        if self._node.links.vary:
+            columns["bytes_sent"] = self._group.sum(columns["bytes_sent"])
         for name in COLUMNS[:3]:
             columns[name] = columns[name].astype(np.int64)
         if self.reference is None:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .. import files
-from ..algorithms import METHODS, method_named
+from ..algorithms import METHODS, RELATIVES, takers_of
 from ..errors import require
 from ..network.network import Network
 from ..options import Options, check_count, check_number
@@ -43,8 +43,10 @@ VARIED = (
     "precondition",
     "compress",
     "accelerate",
+    "link_loss",
+    "senders",
+    "cohort",
 )
-GOSSIP_ONLY = set(VARIED) - {"algorithm", "precondition"}
 ITERATIONS = 20_000
 RESOLUTION = 0.02  # of the iteration at which the target is met
 
@@ -76,24 +78,32 @@ class Case:
         return re.sub(r"[^\w.=]+", "-", self.name).strip("-.") or "case"
 
 
+def _applies(option: str, algorithm: str) -> bool:
+    """A method is one case over all values of an option that does not."""
+    if algorithm == "lbfgs":
+        return option in ("algorithm", "precondition")
+    if option in ("senders", "cohort"):
+        return algorithm in takers_of(option)
+    return algorithm not in RELATIVES or option not in ("topology", "link_loss", "chi")
+
+
 def cases_of(
     values: Mapping[str, Any], named: Sequence[Mapping[str, Any]], target: float
-) -> tuple[list[Case], list[str]]:
-    """Every combination of the varied options, for each named case; and the names left out."""
+) -> tuple[list[Case], dict[str, str]]:
+    """Every combination of the varied options, for each named case; and why any are left out."""
     defaults = {
         "iterations": ITERATIONS,
         "tol": target / 10,
         "algorithm": ("proxskip",) if named else tuple(METHODS),
     }
     given = {name: value for name, value in values.items() if value not in (None, ())}
-    cases, skipped = [], []
+    cases, skipped = list[Case](), dict[str, str]()
     for own in named or [{}]:
         common = {**defaults, **given, **own, "reference": True}
         axes = {name: dict.fromkeys(common[name]) for name in VARIED if name in common}
         for combination in itertools.product(*axes.values()):
             chosen = dict(zip(axes, combination, strict=True))
-            if chosen["algorithm"] == "lbfgs":  # one case, whatever the others' steps and graphs
-                chosen = {n: v for n, v in chosen.items() if n not in GOSSIP_ONLY}
+            chosen = {n: v for n, v in chosen.items() if _applies(n, chosen["algorithm"])}
             details = [
                 f"{name.replace('_', '-')}={value}" if name != "algorithm" else value
                 for name, value in chosen.items()
@@ -101,13 +111,16 @@ def cases_of(
             ]
             name = " ".join([own["name"], *details] if "name" in own else details)
             case = Case(name, Settings.from_options(common | dict.fromkeys(axes) | chosen))
-            method = method_named(case.settings.method.algorithm)
-            compressible = method and method.relaxed and case.settings.topology != "allreduce"
-            if case.settings.method.compress != "none" and not compressible:
-                skipped.append(name)
-            elif method or case not in cases:
+            method, has_links = case.settings.method, case.settings.topology != "allreduce"
+            compressible = has_links and method.algorithm in takers_of("compress")
+            if method.compress != "none" and not compressible:
+                skipped[name] = "it cannot be compressed"
+            elif method.link_loss and not has_links:
+                skipped[name] = "it has no links to lose"
+            elif case not in cases:
                 cases.append(case)
-    require(cases, "--compress works only with proxskip or led, on a graph. Choose those.")
+    reasons = "; ".join(f"{name}: {reason}" for name, reason in skipped.items())
+    require(cases, f"no case can run ({reasons}). Choose proxskip or led, on a graph.")
     require(
         len({case.slug.casefold() for case in cases}) == len(cases),
         "two cases would share a folder. Give each [[case]] a name of its own.",

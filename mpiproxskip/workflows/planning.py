@@ -1,6 +1,5 @@
 """What the theory says about a graph and a problem, worked out in one process."""
 
-import copy
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -42,6 +41,11 @@ class Constants(Options):
 
 
 def survey_graph(topology: str, nodes: int | None, seed: int) -> tuple[Layout, Graph | None]:
+    require(
+        topology != "one-peer",
+        "the paper's bounds are for a graph that does not change. Plan for one that is like "
+        "one-peer's links taken together, with --topology exponential.",
+    )
     if topology in ("complete", "allreduce") and nodes and nodes > 100:
         return Layout(topology, nodes, nodes * (nodes - 1) // 2, EXACT_AVERAGING), None
     graph = build_graph(topology, nodes, seed)
@@ -70,9 +74,7 @@ def measure_constants(settings: Settings, nodes: int) -> Constants:
     owner = owners(dataset.group, nodes, shard.targets, classes, settings.data)
     largest, spread = 0.0, 0.0
     for rows in np.split(np.argsort(owner, kind="stable"), np.bincount(owner).cumsum()[:-1]):
-        node = copy.copy(pooled)
-        node.shard = replace(shard, features=shard.features[rows], targets=shard.targets[rows])
-        node.data, node.rows = node.shard.features, len(rows)
+        node = pooled.on_rows(rows)
         node.weight = (
             1 / len(rows) if settings.model.node_weights == "uniform" else nodes / pooled.rows
         )

@@ -13,6 +13,15 @@ from ...parallel.kernels.streams import uniform
 BLOCK = 64
 
 
+def bits_of(compress: str) -> int:
+    return 32 if compress == "float32" else int(compress.partition(":")[2])
+
+
+def relative_variance(bits: int) -> float:
+    """ω: rounding at random adds at most this multiple of a block's squared norm."""
+    return 0.0 if bits == 32 else BLOCK / (2**bits - 2) ** 2
+
+
 def packed_bytes(size: int, bits: int) -> int:
     return 4 * size if bits == 32 else 4 * -(-size // BLOCK) + -(-size * bits // 8)
 

@@ -32,7 +32,7 @@ class Checks(ABC):
     ) -> None:
         self.node, self.tuner, self.criterion, self.trace = node, tuner, criterion, trace
         self.outlook = Outlook()
-        self._patience = Patience.on_graph(node.network.layout.spectrum.gap)
+        self._patience = Patience.on_graph(node.links.gap)
         self._horizon = max(limit, ITERATIONS)
 
     @abstractmethod

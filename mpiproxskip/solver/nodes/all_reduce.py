@@ -7,6 +7,7 @@ import numpy as np
 
 from ...algorithms.lbfgs import LBFGS
 from ...arrays import Array, norm
+from ...network.links import Links
 from ...network.network import Network
 from ...parallel.group import Group
 from ...problems.compiled import CompiledObjective
@@ -24,7 +25,7 @@ class AllReduceNode(Node):
     interval, observation_cost = 1, 0.0  # in rounds
 
     def __init__(self, group: Group, network: Network, problem: LinearProblem) -> None:
-        super().__init__(group, network)
+        super().__init__(group, Links(network))
         self.problem, size = problem, len(problem.start)
         self._own = np.zeros(size + 1)  # the gradient, then the value
         self._mean = np.zeros(size + 1) if network.averages else self._own

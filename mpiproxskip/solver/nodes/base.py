@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from ...network.network import Network
+from ...network.links import Links
 from ...parallel.group import Group
 from ..observation import Observation
 from ..state import State, nest, of_record, part, to_record
@@ -19,11 +19,12 @@ class Counts:
     row_gradients: int = 0
     solve_seconds: float = 0.0
     communicate_seconds: float = 0.0
+    sent_bytes: int = 0  # by this rank, where the links vary
 
 
 class Node(ABC):
-    def __init__(self, group: Group, network: Network) -> None:
-        self.group, self.network, self.counts = group, network, Counts()
+    def __init__(self, group: Group, links: Links) -> None:
+        self.group, self.links, self.network, self.counts = group, links, links.network, Counts()
 
     @abstractmethod
     def advance(self, until_iteration: int, until_round: int) -> None:
@@ -43,11 +44,18 @@ class Node(ABC):
 
     @property
     def round_bytes(self) -> int:
-        return self.network.layout.messages * self.message_bytes
+        """Over all ranks; on average, where the links vary."""
+        return round(self.network.layout.messages * self.links.survival * self.message_bytes)
 
     @property
     def gossip_bytes(self) -> int:
+        """The same so far."""
         return self.counts.rounds * self.round_bytes
+
+    @property
+    def own_bytes(self) -> int:
+        regular = self.counts.rounds * self.network.messages * self.message_bytes
+        return self.counts.sent_bytes if self.links.vary else regular
 
     @abstractmethod
     def arrays(self) -> State:

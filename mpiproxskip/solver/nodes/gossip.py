@@ -6,6 +6,7 @@ from ...algorithms.base import Method, Rates
 from ...arrays import Array
 from ...network.channels import Gossip
 from ...network.coin import Coin
+from ...network.links import Links
 from ...network.network import Network
 from ...options import MethodOptions
 from ...parallel.group import Group
@@ -18,6 +19,8 @@ from .base import Node
 class GossipNode(Node):
     """It iterates without any global collective."""
 
+    is_accelerated = False
+
     def __init__(
         self,
         group: Group,
@@ -26,21 +29,20 @@ class GossipNode(Node):
         kind: type[Method],
         options: MethodOptions,
     ) -> None:
-        super().__init__(group, network)
+        super().__init__(group, Links(network, options.link_loss, options.seed))
         self.problem, self.kind, self._compress = problem, kind, options.compress
         self._coin = Coin(options.seed, kind.random_rounds)
-        self.gossip = Gossip(network, self._compress, None)
+        self.gossip = Gossip(self.links, self._compress, None)
 
     def begin(
         self, u: Array, correction: Array, steps: LocalSteps, rates: Rates, seed: int | None
     ) -> None:
         """Start the method afresh at u. Collective."""
         self.close()
-        self.gossip = Gossip(self.network, self._compress, seed)
-        self.steps, self.rates = steps, rates
+        self.gossip = Gossip(self.links, self._compress, seed)
         self.method = self.kind(u, correction, steps, self.gossip, rates)
-        self._take = steps.bind(self.method.x, self.method.correction)
-        self._round = self.method.communicate
+        self.steps, self.rates = self.method.steps, rates
+        self._take, self._round = self.method.local_steps(), self.method.communicate
 
     def close(self) -> None:
         self.gossip.close()
@@ -57,8 +59,14 @@ class GossipNode(Node):
         iteration, rounds = self.counts.iterations, self.counts.rounds
         return observe(self.group, self.problem, self.point, iteration, rounds, not iteration)
 
+    def _numbered_round(self) -> None:
+        self._round()
+        self.links.round += 1
+
     def advance(self, until_iteration: int, until_round: int) -> None:
-        counts, take, communicate = self.counts, self._take, self._round
+        counts, links, take = self.counts, self.links, self._take
+        communicate = self._numbered_round if links.vary else self._round
+        links.round, links.sent_bytes = counts.rounds, counts.sent_bytes
         rows, waited = self.steps.row_gradients, self.gossip.seconds
         left, rounds, taken = (
             until_iteration - counts.iterations,
@@ -84,7 +92,7 @@ class GossipNode(Node):
         counts.communicate_seconds += self.gossip.seconds - waited
         counts.row_gradients += self.steps.row_gradients - rows
         counts.iterations, counts.rounds = until_iteration - left, rounds
-        counts.steps_into_round = taken
+        counts.steps_into_round, counts.sent_bytes = taken, links.sent_bytes
 
     def arrays(self) -> State:
         return nest(

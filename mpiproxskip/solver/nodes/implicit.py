@@ -32,6 +32,7 @@ class ImplicitNode(GossipNode):
     problem: LinearProblem
     steps: ImplicitSteps
     method: ProxSkip
+    is_accelerated = True
     interval = INTERVAL  # rounds between pulses
 
     @property
@@ -56,12 +57,15 @@ class ImplicitNode(GossipNode):
         self._settle()
         self.set_stiffness(stiffness)
         # Slow modes of the graph disagree less between neighbours than they do over all nodes.
-        self._weight = (self.network.layout.spectrum.gap / (2 * rates.chi)) ** -0.25
+        # And a link that is seldom up shows only some of that.
+        self._weight = (self.links.gap / (2 * rates.chi)) ** -0.25 / self.links.chance
         copies, parts = self.method.channel.copies, 3 if self.problem.l1 else 2
         most_copies = self.network.layout.largest_degree + 1 if self._compress != "none" else 0
         window = window_for((3 + parts + most_copies) * size, 2 * spare)
         if self.message_bytes < SMALL_MESSAGE:
             window = INTERVAL
+        if self.links.vary:  # each round is then another map, and there is none to extrapolate
+            window = 1
         self._history = History(
             [self.method.x, self.method.correction, steps.z, copies], parts * size, window
         )
@@ -161,7 +165,9 @@ class ImplicitNode(GossipNode):
         """The gradient at the new z says at once whether the residual has really fallen."""
         residual = self._history.combine(weights).reshape(-1, len(self.steps.z))
         self._settle()
-        since_z = OVER_RELAXATION / self._weight * residual[1] + residual[2:].sum(axis=0)
+        since_z = OVER_RELAXATION / self._weight * residual[1] + residual[
+            2:
+        ].sum(axis=0)
         residual[0] = self.steps.imbalance() - since_z
         found = self.group.sum(np.float32(np.vdot(residual, residual) / self._scale))
         if not found / self.group.size < to_beat:

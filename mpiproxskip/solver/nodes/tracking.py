@@ -19,6 +19,8 @@ class ExtrapolatingNode(GossipNode):
     If the round after an extrapolation moves it further than the one before, both are undone.
     """
 
+    is_accelerated = True
+
     def begin(
         self, u: Array, correction: Array, steps: LocalSteps, rates: Rates, seed: int | None
     ) -> None:

@@ -14,7 +14,7 @@ ITERATIONS_WHEN_INEXACT = 50_000  # full gradients that cannot reach the optimum
 def drifts(tuner: Tuner) -> bool:
     if not isinstance(tuner, StepTuner):
         return False
-    averages_every_step = tuner.layout.spectrum.gap == 1 and tuner.comm_prob == 1
+    averages_every_step = tuner.gap == 1 and tuner.comm_prob == 1
     return not (tuner.method.exact or averages_every_step or tuner.group.size == 1)
 
 

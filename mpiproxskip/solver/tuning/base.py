@@ -60,15 +60,12 @@ class GossipTuner(Tuner):
             chi >= least * (1 - 1e-3) or not self.method.relaxed,
             f"--chi {options.chi} is unstable on this graph. Use {least:.4g} or more.",
         )
-        if options.compress != "none":
-            require(
-                self.method.relaxed,
-                f"--compress works with proxskip and led, not {options.algorithm}.",
-            )
-            require(
-                self.layout.topology != "allreduce",
-                "an all-reduce cannot add up compressed messages. Use --topology complete.",
-            )
+        require(
+            options.compress == "none" or self.layout.topology != "allreduce",
+            "an all-reduce cannot add up compressed messages. Use --topology complete.",
+        )
+        self.gap = node.links.gap * self.method.settle(options, self.layout.nodes, self.rates)
+        self.skips = self.method.relaxed or self.method.served  # its local steps save rounds
 
     @property
     def comm_prob(self) -> float:
@@ -87,9 +84,10 @@ class GossipTuner(Tuner):
             "local_steps": None if self.method.random_rounds else round(1 / rates.comm_prob),
             "chi": rates.chi if self.method.relaxed else None,
             "compress": options.compress,
-            "accelerate": "auto" if options.accelerated and self.method.exact else "none",
+            "accelerate": "auto" if self.node.is_accelerated else "none",
+            "link_loss": options.link_loss,
             "seed": options.seed,
-        }
+        } | ({"senders": rates.senders, "cohort": rates.cohort} if rates.senders else {})
 
 
 class StepTuner(GossipTuner):

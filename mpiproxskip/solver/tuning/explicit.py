@@ -66,12 +66,12 @@ class ExplicitTuner(StepTuner):
             self.smoothness = float(self.group.max(own)) or 1.0
 
     def _first_comm_prob(self) -> float:
-        if not self.method.relaxed:
+        if not self.skips:
             return 1.0  # their step size falls as 1/K, so local steps save them no rounds
         least = self._problem.modulus
         if self._preconditioner.kind != "none" or least <= 0:
             return FIRST_COMM_PROB
-        probability = theory.best_comm_prob(self.layout.spectrum.gap, self.smoothness / least)
+        probability = theory.best_comm_prob(self.gap, self.smoothness / least)
         return max(probability, 0.01 if self._automatic else LEAST_COMM_PROB)
 
     def _set_step_size(self) -> None:
@@ -110,8 +110,8 @@ class ExplicitTuner(StepTuner):
                 start = now
         elif options.adapts and not self._problem.nonconvex:
             start = self._refresh(before, now, rounds_left)
-        if self.method.relaxed and options.probability is None:
-            best = theory.best_comm_prob(self.layout.spectrum.gap, condition)
+        if self.skips and options.probability is None:
+            best = theory.best_comm_prob(self.gap, condition)
             if start and not options.noisy:  # what was met says nothing about the new variables
                 best = max(best, FIRST_COMM_PROB)
             self._set_comm_prob(max(best, self.rates.comm_prob / 4, LEAST_COMM_PROB))

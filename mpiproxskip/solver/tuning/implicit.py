@@ -83,7 +83,7 @@ class ImplicitTuner(GossipTuner):
         """
         unit, scale, old = self._unit, self.options.step_scale, self.node.steps.stiffness
         r = old * scale / unit
-        most = 2 / math.sqrt(self.layout.spectrum.gap / (2 * self.rates.chi))
+        most = 2 / math.sqrt(self.gap / (2 * self.rates.chi))
         wanted = min(BALANCED * math.sqrt(pulse.balance) / r, most)
         if pulse.balance < MERE_NOISE:
             root = math.sqrt(pulse.curvature / unit)

@@ -11,8 +11,8 @@ from ..state import State
 from .base import Tuner
 from .preconditioner import Preconditioner
 
-GOSSIP_OPTIONS = ("comm_prob", "local_steps", "step_size", "step_scale", "chi")
-INEXACT_OPTIONS = ("compress", "batch_size", "noise_variance")
+GOSSIP_OPTIONS = ("comm_prob", "local_steps", "step_size", "step_scale", "chi", "link_loss")
+INEXACT_OPTIONS = ("batch_size", "noise_variance")
 
 
 class LBFGSTuner(Tuner):
