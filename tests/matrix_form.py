@@ -1,5 +1,7 @@
 """The methods as matrix recursions in one process. Nothing here uses the package."""
 
+from itertools import repeat
+
 import numpy as np
 
 
@@ -57,19 +59,22 @@ def node_gradient(A, y, x, weight, loss="logistic", l2=0.0, nonconvex=0.0, inter
     return (weight * slopes.T @ A + penalty).ravel()
 
 
-def iterate(algorithm, W, gradients, X, alpha, coins, p, chi=1.0, prox=lambda X: X):
-    """``coins[t]`` says whether step t ends in a round. Returns the last iterates."""
-    identity, K = np.eye(len(W)), round(1 / p)
-    relaxed = identity - (identity - W) / (2 * chi)
+def iterate(algorithm, W, gradients, X, alpha, coins, p, chi=1.0, prox=lambda X: X, up=1.0):
+    """``coins[t]`` says whether step t ends in a round. Returns the last iterates.
+
+    ``W`` may be a list with one for each round, in which a link is ``up`` with that chance.
+    """
+    identity, K = np.eye(len(X)), round(1 / p)
+    matrices = iter(W) if isinstance(W, list) else repeat(W)
     Y, origin = np.zeros_like(X), X
     if algorithm in ("local-gt", "periodical-gt"):
         Y = G = gradients(X)
     for coin in coins:
-        M = W if coin else identity
+        W = M = next(matrices) if coin else identity
         if algorithm in ("proxskip", "led"):
             Z = X - alpha * gradients(X) - Y
-            X = relaxed @ Z if coin else Z
-            Y = Y + (p if algorithm == "proxskip" else 1 / K) * (Z - X)
+            X = Z - (identity - M) @ Z / (2 * chi)
+            Y = Y + up * (p if algorithm == "proxskip" else 1 / K) * (Z - X)
             X = prox(X)
         elif algorithm == "local-dsgd":
             X = M @ (X - alpha * gradients(X))
@@ -85,3 +90,33 @@ def iterate(algorithm, W, gradients, X, alpha, coins, p, chi=1.0, prox=lambda X:
             Y = M @ (Y + new - G) if algorithm == "local-gt" else M @ Y + new - G
             G = new
     return X
+
+
+def tamuna(gradients, masks, alpha, coins, p, s):
+    """``masks[r]`` is round r's q, with a row per node. Returns the server's x̄ and the h."""
+    n, size = masks[0].shape
+    mean, H, eta = np.zeros(size), np.zeros((n, size)), n * (s - 1) / (s * (n - 1))
+    X, masks = np.zeros((n, size)), iter(masks)
+    for coin in coins:
+        X = X - alpha * (gradients(X) - H)
+        if coin:
+            q = next(masks)
+            mean = (q * X).sum(axis=0) / s
+            H = H + p * eta / alpha * q * (mean - X)
+            X = np.tile(mean, (n, 1))
+    return mean, H
+
+
+def locodl(own_gradients, shared_gradient, X, alpha, coins, p, omega, compress):
+    """Returns X, w, H and v."""
+    n, w, H, v = len(X), X[0], np.zeros_like(X), np.zeros_like(X[0])
+    theta = 1 / (1 + omega / n)
+    k = p * theta / (alpha * (1 + 2 * omega))
+    for coin in coins:
+        X, w = X - alpha * (own_gradients(X) - H), w - alpha * (shared_gradient(w) - v)
+        if coin:
+            D = compress(X - w)
+            mean = D.sum(axis=0) / (2 * n)
+            X, w = (1 - theta) * X + theta * (w + mean), w + theta * mean
+            H, v = H + k * (mean - D), v + k * mean
+    return X, w, H, v

@@ -1,13 +1,18 @@
 """Small seeded problems, and running them on a test's ranks."""
 
 import numpy as np
+import pytest
 from scipy import sparse
 
 from mpiproxskip.data.shard import Shard
 from mpiproxskip.network.network import Network
+from mpiproxskip.parallel.group import Group
 from mpiproxskip.problems.linear import LinearProblem
 from mpiproxskip.solver.assembly import build_solver
+from mpiproxskip.solver.nodes.gossip import GossipNode
 from mpiproxskip.workflows.settings import Settings
+
+from . import matrix_form
 
 
 def skewed_shards(nodes, classes=2, features=5, seed=0):
@@ -50,3 +55,45 @@ def solve(group, shards, classes=2, as_sparse=False, **values):
 
 def relative(found, wanted):
     return np.linalg.norm(np.ravel(found) - np.ravel(wanted)) / np.linalg.norm(wanted)
+
+
+def node_gradients(shards, l2):
+    """Of the logistic model, as a function of the nodes' iterates."""
+    weight = len(shards) / sum(len(y) for _, y in shards)
+    return lambda X: np.array(
+        [matrix_form.node_gradient(*s, x, weight, l2=l2) for s, x in zip(shards, X, strict=True)]
+    )
+
+
+class Wiretap:
+    """A communicator that keeps the receiver and a copy of each message sent point to point."""
+
+    def __init__(self, comm, sent):
+        self._comm, self._sent = comm, sent
+
+    def Isend(self, buffer, rank):
+        self._sent.append((rank, buffer.copy()))
+        return self._comm.Isend(buffer, rank)
+
+    def __getattr__(self, name):
+        assert not name.startswith("Neighbor"), "that would use every link"
+        found = getattr(self._comm, name)
+        if name in ("Dup", "Create_dist_graph_adjacent"):
+            return lambda *words, **more: Wiretap(found(*words, **more), self._sent)
+        return found
+
+
+def solve_tapped(group, shards, **values):
+    """The node's last state, the result, and the messages that it sent in each round."""
+    sent, rounds = [], []
+    with pytest.MonkeyPatch.context() as patch:
+        one_round = GossipNode._numbered_round
+
+        def noting(node):
+            one_round(node)
+            rounds.append(sent.copy())
+            sent.clear()
+
+        patch.setattr(GossipNode, "_numbered_round", noting)
+        run, result = solve(Group(Wiretap(group.comm, sent)), shards, **values)
+    return run.node.method.state() | {"x": run.node.point}, result, rounds

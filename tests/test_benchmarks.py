@@ -1,5 +1,6 @@
 """The benchmarks run, and what they count is right. Nothing here judges a time."""
 
+import re
 import sys
 
 import pytest
@@ -55,14 +56,25 @@ def test_stiff_data(tmp_path, data):
     assert [(row["ranks"], row["reached"]) for row in rows] == [(n, "True") for n in "3322"]
 
 
-def test_the_interfaces_count_what_we_report(tmp_path):
-    outcome = quick(tmp_path, "cluster.py", "--mbit", 1000, "benchmarks/wire.py")
-    if any(
-        reason in outcome.err
-        for reason in ("need root", "forbid namespaces", "install iproute2", "needs Open MPI")
-    ):
+def emulated(outcome):
+    lacking = ("need root", "forbid namespaces", "install iproute2", "needs Open", "install vde")
+    if any(reason in outcome.err for reason in lacking):
         pytest.skip(outcome.err)
-    succeed(outcome)
-    ratios = [float(row["ratio"]) for row in rows_of(tmp_path / "wire.csv")]
-    assert len(ratios) == 3 and all(1 <= ratio <= 1.15 for ratio in ratios)
     assert "proxskip" not in execute(["ip", "netns", "list"]).out
+    return succeed(outcome)
+
+
+def test_the_interfaces_count_what_we_report(tmp_path):
+    emulated(quick(tmp_path, "cluster.py", "--mbit", 1000, "benchmarks/wire.py"))
+    ratios = [float(row["ratio"]) for row in rows_of(tmp_path / "wire.csv")]
+    assert len(ratios) == 9 and all(1 <= ratio <= 1.15 for ratio in ratios)
+
+
+def test_the_map_is_measured_behind_a_delay(tmp_path, data):
+    links = ["--mbit", 1000, "--delay-ms", 10]
+    out = emulated(quick(tmp_path, "who_wins.py", "-n", 2, "--data", data, *links)).out
+    rows = rows_of(tmp_path / "who-wins.csv")
+    assert len(rows) == 15 and (tmp_path / "who-wins.png").exists()
+    # Lower bounds only, which no busy machine can break.
+    assert float(re.search(r"round trip (\S+) ms", out)[1]) >= 19
+    assert all(float(row["seconds"]) >= 0.01 * int(row["rounds"]) for row in rows[-5:])

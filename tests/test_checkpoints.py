@@ -12,9 +12,21 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mpiproxskip.algorithms import METHODS
+from mpiproxskip.algorithms import METHODS, RELATIVES
 
-from .launching import PROGRAM, ROOT, assert_refused, cli, commands, finish, start, succeed, summary
+from .launching import (
+    PROGRAM,
+    ROOT,
+    _run_commands,
+    assert_refused,
+    cli,
+    commands,
+    finish,
+    on_ranks,
+    start,
+    succeed,
+    summary,
+)
 from .problems import relative
 from .samples import libsvm, numbers, people, save, table
 
@@ -246,15 +258,41 @@ def test_accelerated_runs_continue_exactly_from_anywhere(tmp_path):
     data = save(tmp_path / "data", table([[*row[:2], row[2][0]] for row in people(90)], "aby"))
     cases = [[], ["--compress", "quantize:4", "--l1", 0.01], ["--algorithm", "lbfgs", "--l1", 0.01]]
     cases += [["--algorithm", "local-gt", "--local-steps", 2], ["--precondition", "diagonal"]]
+    assert_continue_exactly(tmp_path, data, cases, ranks=2, every=8)
+
+
+def test_changing_graphs_and_servers_continue_exactly(tmp_path):
+    cases = [["--algorithm", name] for name in RELATIVES]
+    cases += [["--topology", "one-peer"], ["--link-loss", 0.3, "--compress", "quantize:4"]]
+    cases += [["--topology", "one-peer", "--link-loss", 0.2, "--algorithm", "local-gt"]]
+    assert_continue_exactly(tmp_path, "breast-cancer", cases, ranks=3, every=24)
+
+
+def assert_continue_exactly(tmp_path, data, cases, ranks, every):
     runs = []
     for index, case in enumerate(cases):
         run = ["run", "--data", data, "--tol", 0, *case, "--resume", "--out"]
         runs.append([*run, tmp_path / f"whole{index}", "--iterations", 120])
-        runs += [[*run, tmp_path / f"cut{index}", "--iterations", n] for n in range(0, 121, 8)]
-    for outcome in commands(2, *runs):
+        runs += [[*run, tmp_path / f"cut{index}", "--iterations", n] for n in range(0, 121, every)]
+    for outcome in commands(ranks, *runs):
         succeed(outcome)
     for index, case in enumerate(cases):
         assert outcome_of(tmp_path / f"cut{index}") == outcome_of(tmp_path / f"whole{index}"), case
+
+
+def run_on_own_disks(group, folder):
+    own = folder / f"host-{group.rank}"
+    own.mkdir()
+    os.chdir(own)
+    run, left = ["run", "--out", "out", "--resume"], []
+    for limit in ("2", "4", "6", "5000"):
+        succeed(*_run_commands(group, [[*run, "--iterations", limit]]))
+        left.append(len(list(own.rglob("rank-*.npz"))))
+    return left
+
+
+def test_hosts_that_share_no_disk_keep_only_their_last_part(tmp_path):
+    assert on_ranks(3, run_on_own_disks, tmp_path) == [[1, 1, 1, 0]] * 3
 
 
 @pytest.mark.parametrize("version", ["1", "2"])
@@ -275,7 +313,9 @@ def test_plain_runs_of_the_first_format_go_on_to_the_same_numbers(tmp_path):
     endings = json.loads((kept / "endings.json").read_text())
     common = ["run", "--data", kept / "people.csv", "--resume", "--iterations", 400]
     runs = [[*common, *ending["options"], "--out", kept / name] for name, ending in endings.items()]
-    for (name, ending), outcome in zip(endings.items(), commands(2, *runs), strict=True):
+    refusal, *outcomes = commands(2, [*runs[0], "--link-loss", 0.5], *runs)
+    assert_refused(refusal, "--link-loss was 0.0 and is now 0.5")
+    for (name, ending), outcome in zip(endings.items(), outcomes, strict=True):
         assert "resuming at iteration 31" in succeed(outcome).out
         assert relative(np.load(kept / name / "model.npz")["coef"], ending["coef"]) < 1e-12, name
         assert [summary(kept / name)[key] for key in ("iterations", "rounds")] == ending["counts"]

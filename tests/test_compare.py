@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from mpiproxskip.algorithms import METHODS
+from mpiproxskip.report import figures
 from mpiproxskip.report.curves import curves_of, find_runs
 
 from .launching import PROGRAM, assert_refused, cli, commands, finish, start, succeed, summary
@@ -72,6 +73,20 @@ def test_all_methods_then_a_repeat_then_a_plot(tmp_path, data):
         tmp_path / "figure.png"
     ).read_bytes()[1:4] == b"PNG"
     assert_refused(cli("plot", tmp_path / "none"), "holds no run")
+
+
+def test_curves_that_coincide_all_show():
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.colors import to_rgb
+
+    trace = {"rounds": np.array([0, 5, 50]), "objective": np.array([1, 0.1, 1e-6])}
+    curves = [figures.Curve(*figures.method_style(name), [trace]) for name in METHODS]
+    figure, ((axes,),) = figures.panels(1, 1)
+    figures.draw_curves(axes, curves, "rounds", "objective")
+    pixels = np.frombuffer(FigureCanvasAgg(figure).print_to_buffer()[0], np.uint8).reshape(-1, 4)
+    for curve in curves:
+        shown = (pixels[:, :3] == np.round(np.multiply(255, to_rgb(curve.colour)))).all(axis=1)
+        assert shown.sum() > 15, curve.label
 
 
 def test_a_toml_file_with_cases_and_tuning(tmp_path, data):

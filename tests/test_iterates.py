@@ -7,7 +7,7 @@ from mpiproxskip.algorithms import METHODS
 
 from . import matrix_form
 from .launching import on_ranks
-from .problems import skewed_shards, solve
+from .problems import node_gradients, skewed_shards, solve
 
 pytestmark = pytest.mark.mpi
 
@@ -142,12 +142,7 @@ def runs():
 
 
 def gradients(X):
-    shards = skewed_shards(4)
-    weight = 4 / sum(len(y) for _, y in shards)
-    X = np.broadcast_to(X, (4, 6))
-    return np.array(
-        [matrix_form.node_gradient(*s, x, weight, l2=0.1) for s, x in zip(shards, X, strict=True)]
-    )
+    return node_gradients(skewed_shards(4), 0.1)(np.broadcast_to(X, (4, 6)))
 
 
 def close(first, second):

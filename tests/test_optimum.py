@@ -7,7 +7,7 @@ import pytest
 from sklearn.linear_model import ElasticNet, LogisticRegression, Ridge
 from sklearn.preprocessing import StandardScaler
 
-from mpiproxskip.algorithms import METHODS
+from mpiproxskip.algorithms import METHODS, RELATIVES
 from mpiproxskip.solver.reference import reference_optimum
 
 from .launching import on_ranks
@@ -99,6 +99,22 @@ def test_every_method_and_extension_reaches_the_optimum_with_its_defaults():
 
 
 @pytest.mark.slow
+def test_changing_graphs_and_servers_reach_the_optimum_on_sorted_shards():
+    A, y = pooled(skewed_shards(14))
+    shards = [(A[rows], y[rows]) for rows in np.array_split(np.argsort(y, kind="stable"), 7)]
+    graphs = [{"topology": "one-peer"}, {"link_loss": 0.3}, {"link_loss": 0.7, "topology": "star"}]
+    ways = [{"algorithm": name} for name in METHODS if name != "local-dsgd"]
+    ways += [{"compress": "quantize:4"}, {"compress": "quantize:4", "step_size": 0.3}, {"l1": 0.01}]
+    cases = [graph | way for graph in graphs for way in [*ways, {"accelerate": "none"}]]
+    batches = {"batch_size": 4, "variance_reduction": True}
+    cases += [{"algorithm": name} | way for name in RELATIVES for way in ({}, batches)]
+    cases += [{"algorithm": "tamuna", "cohort": 2}, {"algorithm": "tamuna", "l1": 0.01}]
+    outcomes = results_of([(shards, case | {"l2": 0.01}) for case in cases])
+    for case, (result, _) in zip(cases, outcomes, strict=True):
+        wanted = sklearn_optimum(A, y, 2, 0.01, case.get("l1", 0))
+        assert result.status == "converged" and relative(result.x, wanted) < 1e-5, case
+
+
 def test_local_dsgd_drifts_and_batches_stop_short_and_both_say_why():
     shards = skewed_shards(4)
     cases = [

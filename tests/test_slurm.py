@@ -3,6 +3,7 @@
 import csv
 import os
 import re
+import shlex
 import shutil
 import sys
 import tempfile
@@ -60,9 +61,8 @@ def until(condition, seconds=240):
 
 
 def log_when_done(slurm, tmp_path, job):
-    until(lambda: not slurm("squeue", "--noheader", f"--jobs={job}").out)
-    log = (tmp_path / "log").read_text()
-    assert "JobState=COMPLETED" in slurm("scontrol", "show", "job", job).out, log
+    state, log = ended(slurm, job), (tmp_path / "log").read_text()
+    assert "JobState=COMPLETED" in state, log
     return log
 
 
@@ -139,6 +139,56 @@ def test_a_signalled_job_requeues_itself_and_ends_with_the_same_bits(slurm, tmp_
         )
     )
     assert outcome_of(tmp_path / "cut") == outcome_of(tmp_path / "whole")
+
+
+LATE = """
+import atexit, os, time
+if os.environ.get("SLURM_PROCID") == "1":
+    atexit.register(time.sleep, 1)
+"""
+ENDLESS = ["--batch-size", 1, "--step-size", 1e-9, "--tol", 0, "--iterations", 10**15]
+
+
+def ended(slurm, job):
+    until(lambda: not slurm("squeue", "--noheader", f"--jobs={job}").out)
+    return slurm("scontrol", "show", "job", job).out
+
+
+@pytest.mark.slow
+def test_a_rank_that_exits_late_does_not_change_the_status(slurm, tmp_path):
+    save(tmp_path / "sitecustomize.py", LATE)
+    job = ["--ntasks=2", "slurm/requeue.sbatch", "--out", tmp_path / "run"]
+    cases = [([*ENDLESS, "--max-seconds", 1], 75), (["--data", "absent"], 2), (["--nothing"], 2)]
+    for words, status in cases:
+        number = submit(slurm, tmp_path, *job, *words, PYTHONPATH=tmp_path, MOST_REQUEUES=0)
+        assert f"ExitCode={status}:0" in ended(slurm, number), (tmp_path / "log").read_text()
+    assert not list(ROOT.glob(".status.*"))
+
+
+@pytest.mark.slow
+def test_a_job_signalled_by_its_time_limit_requeues(slurm, tmp_path):
+    save(tmp_path / "sitecustomize.py", LATE)
+    words = ["--ntasks=2", "--time=1", "--signal=USR1@15", "slurm/requeue.sbatch", *ENDLESS]
+    job = submit(slurm, tmp_path, *words, "--out", tmp_path / "run", PYTHONPATH=tmp_path)
+    until(lambda: re.search("Restarts=1|FAILED|TIMEOUT", slurm("scontrol", "show", "job", job).out))
+    succeed(slurm("scancel", job))
+    assert "Restarts=1" in ended(slurm, job), (tmp_path / "log").read_text()
+    assert summary(tmp_path / "run")["iterations"] == saved_iteration(tmp_path / "run") > 0
+
+
+@pytest.mark.slow
+def test_an_interactive_shell_is_no_rank(slurm, tmp_path):
+    run, srun = f"{shlex.join(PROGRAM)} run --quiet --out {tmp_path}", f"srun --mpi={srun_plugin()}"
+    lines = [f"{run}/1", f"{run}/2 -n 2", f"{srun} --overlap -n 3 sh -c '{run}/3; true'", "exit\n"]
+    terminal = f"""
+import os, pty
+typed = iter([{"; ".join(lines).encode()!r}])
+os.dup2(os.open("/dev/zero", os.O_RDONLY), 0)
+pty.spawn({f"{srun} -n 3 --pty bash --norc".split()}, stdin_read=lambda _: next(typed, b""))
+"""
+    screen = succeed(slurm(sys.executable, "-c", terminal)).out
+    assert screen.count("has 3 tasks") == 1 and "srun --overlap to" in screen, screen
+    assert [summary(tmp_path / n)["network"]["nodes"] for n in "123"] == [1, 2, 3]
 
 
 def rows_of(path):

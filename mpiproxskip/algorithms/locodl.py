@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from ..network.kernels.packing import bits_of, packed_bytes, relative_variance
+from ..network.server import RoundedSum
 from .base import Method, Rates
 
 if TYPE_CHECKING:
@@ -31,7 +32,8 @@ class LoCoDL(Method):
 
     def prepare(self, gossip: Gossip) -> None:
         self._bits, size = bits_of(gossip.compress), len(self.x)
-        self.server = gossip.server((packed_bytes(size, self._bits) + 8 * size) / 2)
+        server = gossip.server((packed_bytes(size, self._bits) + 8 * size) / 2)
+        self._nodes, self._add_up = server.nodes, RoundedSum(server, size, self._bits)
         self.steps, self._shared_steps = self.steps.split_off_penalty()
         self.w, self.v = self.x.copy(), 0 * self.x
         self._take_shared = self._shared_steps.bind(self.w, self.v)
@@ -50,10 +52,9 @@ class LoCoDL(Method):
         return take
 
     def communicate(self) -> None:
-        x, w, nodes = self.x, self.w, self.server.nodes
+        x, w, nodes = self.x, self.w, self._nodes
         theta, k = _theta_and_k(self._bits, nodes)
-        d = (x - w).astype(float)
-        mean = self.server.add_up_rounded(d, self._bits) / (2 * nodes)
+        mean, d = self._add_up(x - w) / (2 * nodes), self._add_up.own
         x += theta * (w + mean - x)
         w += theta * mean
         self.correction += self.rates.comm_prob * k * (d - mean)

@@ -29,7 +29,7 @@ class TAMUNA(Method):
     @classmethod
     def settle(cls, options: MethodOptions, nodes: int, rates: Rates) -> float:
         least = min(2, nodes)
-        usual = max(least, options.senders or 0, 3 * nodes // 4)
+        usual = min(max(least, options.senders or 0, 3 * nodes // 4), nodes)
         c = rates.cohort = options.cohort or (usual if "cohort" in cls.own_options else nodes)
         s = rates.senders = options.senders or max(least, (c + 1) // 2)
         require(

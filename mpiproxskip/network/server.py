@@ -1,6 +1,7 @@
 """Rounds through rank 0, for the methods that have a server. It is a node as well."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -17,25 +18,25 @@ class Server:
     """All ranks make the same calls, and each takes the part that falls to it."""
 
     def __init__(self, links: Links, seed: int) -> None:
-        self._links, self._seed = links, seed
+        self.links, self.seed = links, seed
         self.rank, self.nodes = links.network.rank, links.network.layout.nodes
 
     @property
     def round(self) -> int:
-        return self._links.round
+        return self.links.round
 
     def shuffled_ranks(self, round_number: int) -> list[int]:
-        random = np.random.default_rng([self._seed, 0x5E12, round_number])
+        random = np.random.default_rng([self.seed, 0x5E12, round_number])
         return random.permutation(self.nodes).tolist()
 
     def add_up(self, x: Array, uploads: Mapping[int, Array]) -> Array:
         """On rank 0 the sum of what the listed ranks upload: those entries of their x."""
         total = np.zeros_like(x)
         if self.rank:
-            self._links.swap({0: x[uploads[self.rank]]} if self.rank in uploads else {}, {})
+            self.links.swap({0: x[uploads[self.rank]]} if self.rank in uploads else {}, {})
             return total
         parts = {rank: x[entries] for rank, entries in uploads.items()}
-        self._links.swap({}, {rank: part for rank, part in parts.items() if rank})
+        self.links.swap({}, {rank: part for rank, part in parts.items() if rank})
         for rank, part in parts.items():
             total[uploads[rank]] += part
         return total
@@ -43,28 +44,35 @@ class Server:
     def hand_out(self, x: Array, downloads: Mapping[int, Entries]) -> None:
         """Give the listed ranks those entries of rank 0's x."""
         if not self.rank:
-            self._links.swap({rank: x[entries] for rank, entries in downloads.items() if rank}, {})
+            self.links.swap({rank: x[entries] for rank, entries in downloads.items() if rank}, {})
         elif self.rank in downloads:
             part = x[downloads[self.rank]]
-            self._links.swap({}, {0: part})
+            self.links.swap({}, {0: part})
             x[downloads[self.rank]] = part
 
-    def add_up_rounded(self, x: Array, bits: int) -> Array:
-        """Round x without bias, in place, and return the sum over all ranks. Uploads are packed."""
-        rows = 1 if self.rank else self.nodes
-        messages = np.zeros((rows, packing.packed_bytes(len(x), bits)), np.uint8)
-        key, draws = stream_key(self._seed, self.rank, 4), np.array([self.round * len(x)])
-        origin, total, part = np.zeros((1, len(x))), np.zeros(len(x)), np.zeros(len(x))
-        sending = (x, origin, bits, key, draws, messages[0])
-        machine_code(packing.pack, *sending)(*sending)
-        if self.rank:
-            self._links.swap({0: messages[0]}, {})
-        else:
-            self._links.swap({}, dict(enumerate(messages[1:], 1)))
-        unpack = machine_code(packing.absorb, messages[0], bits, origin[0], part, 0.0)
-        for message in messages[::-1]:  # its own comes last
-            unpack(message, bits, origin[0], part, 0.0)
-            total += part
-        x[:] = part
-        self.hand_out(total, dict.fromkeys(range(self.nodes), slice(None)))
+
+class RoundedSum:
+    """Adds up one vector of each rank. The uploads are packed, and rounded without bias."""
+
+    def __init__(self, server: Server, size: int, bits: int) -> None:
+        self._server, self._bits = server, bits
+        rows = 1 if server.rank else server.nodes
+        self._messages = np.zeros((rows, packing.packed_bytes(size, bits)), np.uint8)
+        self.own, self._origin, self._draws = np.zeros(size), np.zeros((1, size)), np.zeros(1, int)
+        key = stream_key(server.seed, server.rank, 4)
+        sending = (self.own, self._origin, bits, key, self._draws, self._messages[0])
+        self._pack = partial(machine_code(packing.pack, *sending), *sending)
+        self._unpack = machine_code(packing.absorb, sending[-1], bits, self.own, self.own, 0.0)
+
+    def __call__(self, x: Array) -> Array:
+        """The sum, on every rank. This rank's rounded x is left in ``own``."""
+        server, total = self._server, np.zeros(len(x))
+        self.own[:], self._draws[0] = x, server.round * len(x)
+        self._pack()
+        uploads = {0: self._messages[0]} if server.rank else {}
+        server.links.swap(uploads, dict(enumerate(self._messages[1:], 1)))
+        for message in self._messages[::-1]:  # its own comes last
+            self._unpack(message, self._bits, self._origin[0], self.own, 0.0)
+            total += self.own
+        server.hand_out(total, dict.fromkeys(range(server.nodes), slice(None)))
         return total

@@ -22,8 +22,14 @@ METHOD_STYLES = {
     "k-gt": ("K-GT", "#009E73"),
     "periodical-gt": ("Periodical GT", "#56B4E9"),
     "led": ("LED", "#CC79A7"),
+    # From Tol's.
+    "lbfgs": ("L-BFGS", "#332288"),
+    "compressed-scaffnew": ("CompressedScaffnew", "#999933"),
+    "tamuna": ("TAMUNA", "#882255"),
+    "locodl": ("LoCoDL", "#44AA99"),
 }
-OTHER_COLOURS = ("#E69F00", "#332288", "#882255", "#999933")
+OTHER_COLOURS = ("#E69F00", "#117733", "#AA4499", "#DDCC77")
+MARKERS = "osD^vPX<>p"
 DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
 AXIS_LABELS = {
     "iteration": "iterations",
@@ -65,17 +71,37 @@ def panels(rows: int, columns: int, height: float = 2.7, **sharing: Any) -> tupl
 def _on_common_grid(traces: Sequence[Trace], x: str, y: str) -> tuple[Array, Array]:
     """log y of each seed; a seed that has stopped keeps its last value."""
     grid = np.unique(np.concatenate([trace[x] for trace in traces]))
-    grid = grid[np.unique(np.linspace(0, len(grid) - 1, 500).astype(int))]
+    # Dense on either scale, since markers sit on its points.
+    low = grid[grid > 0].min(initial=grid[-1]) or 1.0
+    fill = np.linspace(grid[0], grid[-1], 250), np.geomspace(low, grid[-1] or 1.0, 250)
+    grid = np.union1d(
+        grid[np.linspace(0, len(grid) - 1, 500).astype(int)], np.minimum(fill, grid[-1])
+    )
     logs = [np.log(np.clip(np.nan_to_num(trace[y], nan=1e300), 1e-300, 1e300)) for trace in traces]
     return grid, np.array([np.interp(grid, t[x], log) for t, log in zip(traces, logs, strict=True)])
 
 
+def staggered_markers(index: int, curves: int) -> dict[str, Any]:
+    """Curves that coincide take turns along their common line, so that none is hidden."""
+    spacing = max(0.2, 0.045 * curves)  # of the panel's diagonal
+    return {
+        "marker": MARKERS[index % len(MARKERS)],
+        "markevery": (spacing * (index + 0.5) / curves, spacing),
+        "markersize": 5,
+        "markeredgecolor": "white",
+        "markeredgewidth": 0.4,
+    }
+
+
 def draw_curves(axes: Axes, curves: Sequence[Curve], x: str, y: str) -> None:
     ends, starts = [], []
-    for curve in curves:
+    for index, curve in enumerate(curves):
         grid, logs = _on_common_grid(curve.traces, x, y)
-        style = {"color": curve.colour, "linestyle": curve.dashes, "linewidth": 1.4}
-        axes.plot(grid, np.exp(np.median(logs, axis=0)), label=curve.label, **style)
+        style = {"color": curve.colour, "linestyle": curve.dashes, "linewidth": 1.2}
+        style |= staggered_markers(index, len(curves))
+        median = np.exp(np.median(logs, axis=0))
+        axes.plot(grid, median, label=curve.label, **style)
+        axes.plot(grid, median, **style | {"linestyle": "", "zorder": 3})  # above all lines
         if len(logs) > 1:
             low, high = np.exp(logs.min(axis=0)), np.exp(logs.max(axis=0))
             axes.fill_between(grid, low, high, color=curve.colour, alpha=0.15, linewidth=0)

@@ -165,9 +165,7 @@ class ImplicitNode(GossipNode):
         """The gradient at the new z says at once whether the residual has really fallen."""
         residual = self._history.combine(weights).reshape(-1, len(self.steps.z))
         self._settle()
-        since_z = OVER_RELAXATION / self._weight * residual[1] + residual[
-            2:
-        ].sum(axis=0)
+        since_z = OVER_RELAXATION / self._weight * residual[1] + residual[2:].sum(axis=0)
         residual[0] = self.steps.imbalance() - since_z
         found = self.group.sum(np.float32(np.vdot(residual, residual) / self._scale))
         if not found / self.group.size < to_beat:
