@@ -24,7 +24,8 @@ from mpiproxskip.problems.linear import LinearProblem
 from mpiproxskip.problems.variables import Variables
 from mpiproxskip.solver.nodes.gossip import GossipNode
 
-SIZES = (1, 22, 128, 1024, 8192, 32768, 100_000, 2**20)  # doubles: 8 B to 8 MB
+# Doubles, from 8 B to 8 MB. None is 64 kB, where MPI libraries change their protocols.
+SIZES = (1, 22, 128, 1024, 10_000, 30_000, 100_000, 2**20)
 Repeater = Callable[[int], None]
 
 
@@ -50,7 +51,9 @@ def race(
     counts = {}
     for name, runner in runners.items():
         runner(1)
-        counts[name] = min(20_000, math.ceil(seconds / timed(runner, 2)))
+        # On a slow link the first calls after a barrier are faster than those that follow.
+        each = timed(runner, 2)
+        counts[name] = min(20_000, math.ceil(max(seconds / each, min(10, 10 * seconds / each))))
     laps = [[timed(runner, counts[name]) for name, runner in runners.items()] for _ in range(turns)]
     return dict(zip(runners, np.transpose(laps), strict=True))
 
@@ -128,10 +131,10 @@ def draw(series: list[list[common.Row]], where: common.Row, arguments: argparse.
     }
     for axes, rows in zip(grid.flat, series, strict=False):
         sizes = [row["message_bytes"] for row in rows]
-        for (name, label), colour in zip(
-            lines.items(), ("#D55E00", "#555555", "#332288"), strict=True
-        ):
-            axes.loglog(sizes, [row[f"{name}_us"] for row in rows], ".-", label=label, color=colour)
+        styles = [("#D55E00", "o-"), ("#555555", "x-"), ("#332288", "+-")]
+        for (name, label), (colour, style) in zip(lines.items(), styles, strict=True):
+            times = [row[f"{name}_us"] for row in rows]
+            axes.loglog(sizes, times, style, mfc="none", label=label, color=colour)
         title = f"{rows[0]['topology']}, {rows[0]['ranks']} ranks"
         axes.set(title=title, xlabel="message (bytes)", ylabel="µs")
     for axes in grid.flat[len(series) :]:

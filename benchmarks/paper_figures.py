@@ -1,6 +1,8 @@
 """Drawing the paper's figures from saved traces, and tabulating the numbers behind its claims."""
 
 import argparse
+from functools import partial
+from itertools import product
 from typing import Any
 
 import common
@@ -15,7 +17,10 @@ from mpiproxskip.algorithms import METHODS
 from mpiproxskip.report import figures
 
 SQUARED_DISTANCE = r"$\|\bar x - x^\star\|^2$"
-DASHES = dict(zip(METHODS, figures.DASHES, strict=False))  # the curves often coincide
+ERROR_LABELS = {
+    "grad_norm_sq": r"at the mean: $\|\nabla f(\bar x)\|^2$",
+    "node_error": r"at the nodes: $\|x_i - x^\star\|^2$",
+}
 
 
 class Saved:
@@ -56,9 +61,7 @@ class Report:
         self.rows.append(row | {"standard_error": error})
 
     def methods(self, axes: Axes, saved: dict[str, Saved], metric: str, title: str) -> None:
-        curves = [
-            figures.Curve(*figures.method_style(n), s.traces, DASHES[n]) for n, s in saved.items()
-        ]
+        curves = [figures.Curve(*figures.method_style(n), s.traces) for n, s in saved.items()]
         figures.draw_curves(axes, curves, "rounds", metric)
         axes.set_title(title)
 
@@ -77,15 +80,18 @@ class Report:
         return {n: Saved(self.arguments, "speedup", name, p, nodes=n) for n in counts}
 
     def slopes(self, figure: int, axes: Axes, names: list[str], metric: str, power: int) -> None:
+        shapes = iter([("o", 13), ("s", 7), ("x", 7), ("+", 7)])  # they nest, as the lines coincide
         for name, colour in zip(names, ("#D55E00", "#7F2704"), strict=False):
-            for p, style in ((1, "o-"), (0.1, "x--")):
+            for p in (1, 0.1):
                 steady = {
                     n: s.steady(metric, power, 0.6)[0] for n, s in self.by_nodes(name, p).items()
                 }
                 slope = np.polyfit(np.log(list(steady)), np.log(list(steady.values())), 1)[0]
                 self.note(figure, f"{name}, p = {p}", "slope over n", float(slope))
                 label = f"{name.partition(', ')[2]}, p = {p}: {slope:.2f}"
-                axes.loglog(list(steady), list(steady.values()), style, color=colour, label=label)
+                marker, size = next(shapes)
+                style = {"marker": marker, "ms": size, "mfc": "none", "lw": 0.8, "color": colour}
+                axes.loglog(list(steady), list(steady.values()), label=label, **style)
         axes.set_xticks(list(steady), map(str, steady))
         axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
         axes.set(xlabel="nodes", ylabel="steady mean-square error", title="log-log slope")
@@ -165,19 +171,22 @@ class Report:
         return figure
 
     def comparison(self, number: int, kind: str) -> Figure:
-        figure, grid = figures.panels(1, 3, sharey=True)
-        for axes, k in zip(grid.flat, runs.LOCAL_STEPS, strict=True):
-            saved = {name: Saved(self.arguments, kind, name, k) for name in METHODS}
-            self.methods(axes, saved, "grad_norm_sq", f"1/p = {k}")
-            for name, one in saved.items():
-                setting = f"1/p = {k}, {name}"
-                self.note(number, setting, "final error", *one.steady("grad_norm_sq", share=0.15))
-                if kind == "same":
-                    self.note(
-                        number, setting, "rounds to 1e-4", one.rounds_to("grad_norm_sq", 1e-4)
-                    )
-                else:
-                    self.note(number, setting, "step size", one.about["step_size"])
+        rows = list(product(runs.PARTITIONS, runs.ERRORS))
+        figure, grid = figures.panels(len(rows), 3, height=2.4, sharey="row")
+        for row, (partition, error) in zip(grid, rows, strict=True):
+            key = (kind, partition) if kind == "same" else (kind, error, partition)
+            for axes, k in zip(row, runs.LOCAL_STEPS, strict=True):
+                saved = {name: Saved(self.arguments, *key, name, k) for name in METHODS}
+                setting = f"{partition} shards, 1/p = {k}"
+                self.methods(axes, saved, error, setting)
+                axes.set_ylabel(ERROR_LABELS[error])
+                for name, one in saved.items():
+                    note = partial(self.note, number, f"{setting}, {name}")
+                    note(f"final {error}", *one.steady(error, share=0.15))
+                    if kind == "tuned":
+                        note(f"step size for {error}", one.about["step_size"])
+                    else:
+                        note(f"rounds to 1e-4 in {error}", one.rounds_to(error, 1e-4))
         figures.legend_below(figure, grid[0, 0])
         return figure
 

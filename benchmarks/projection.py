@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import common
+import numpy as np
 
 from mpiproxskip.network.spectrum import spectrum_of
 from mpiproxskip.network.topologies import build_graph
@@ -20,30 +21,56 @@ from mpiproxskip.report import figures
 
 
 class Link(NamedTuple):
+    """A latency, and a cost per byte that depends on the message's size, as MPI's protocols do."""
+
     latency: float  # seconds
-    bandwidth: float  # bytes per second, shared by all that a node sends
+    sizes: np.ndarray  # of the messages that were timed, in bytes
+    gossip_seconds: np.ndarray  # beyond the latency, for each neighbour
+    all_reduce_seconds: np.ndarray  # beyond the latency, for each message's worth that a node sends
+
+    @classmethod
+    def fitted(cls, rounds: list[common.Row], latency: float) -> "Link":
+        names = ("message_bytes", "bytes_per_rank", "round_us", "allreduce_us")
+        sizes, sent, gossip, all_reduce = np.array([[r[n] for r in rounds] for n in names], float)
+        hops, volume = _halving(rounds[0]["ranks"])
+        per_neighbour = np.maximum(gossip / 1e6 - latency, 0) * sizes / sent
+        return cls(
+            latency, sizes, per_neighbour, np.maximum(all_reduce / 1e6 - hops * latency, 0) / volume
+        )
+
+    def _at(self, message: float, seconds: np.ndarray) -> float:
+        return float(np.interp(message, self.sizes, seconds)) * max(1, message / self.sizes[-1])
 
     def gossip(self, message: float, degree: float) -> float:
-        return self.latency + degree * message / self.bandwidth
+        return self.latency + degree * self._at(message, self.gossip_seconds)
 
     def all_reduce(self, message: float, nodes: int) -> float:
-        """Reduce-scatter, then all-gather, by halving."""
-        return 2 * math.log2(nodes) * self.latency + 2 * (1 - 1 / nodes) * message / self.bandwidth
+        hops, volume = _halving(nodes)
+        return hops * self.latency + volume * self._at(message, self.all_reduce_seconds)
 
 
-WIDE_AREA = Link(latency=0.025, bandwidth=100e6 / 8)
+def _halving(nodes: int) -> tuple[float, float]:
+    """The hops of a reduce-scatter and an all-gather, and the messages' worth that each sends."""
+    return 2 * math.log2(nodes), 2 * (1 - 1 / nodes)
 
 
-def check(link: Link, measured: list[common.Row], nodes: int) -> list[common.Row]:
-    rows = []
+def check(link: Link, measured: list[common.Row], where: common.Row) -> list[common.Row]:
+    """Where ranks share a core, each one's communicating includes the others' computing."""
+    rows, nodes = [], where["ranks"]
+    others = max(nodes / where["cores"] - 1, 0)
     for row in measured:
         message = row["message_bytes"]
-        ring = row["topology"] == "ring"
-        seconds = row["rounds"] * (
-            link.gossip(message, min(2, nodes - 1)) if ring else link.all_reduce(message, nodes)
-        )
+        if row["topology"] == "ring":
+            seconds = row["rounds"] * link.gossip(message, min(2, nodes - 1))
+        elif row["topology"] == "allreduce":
+            seconds = row["rounds"] * link.all_reduce(message, nodes)
+        else:
+            continue
+        seconds += others * row["compute_s"]
         times = {"predicted_s": seconds, "measured_s": row["communicate_s"]}
-        rows.append({"case": row["case"], **times, "ratio": seconds / row["communicate_s"]})
+        whole = (seconds + row["compute_s"]) / (row["communicate_s"] + row["compute_s"])
+        ratios = {"ratio": seconds / row["communicate_s"], "ratio_with_computing": whole}
+        rows.append({"case": row["case"], **times, **ratios})
     return rows
 
 
@@ -72,7 +99,7 @@ def project(
 
 def draw(rows: list[common.Row], stem: Path) -> None:
     figure, grid = figures.panels(1, 2, sharey=True)
-    styles = [("#D55E00", "-"), ("#D55E00", "--"), ("#D55E00", ":"), ("#332288", "-")]
+    styles = [("#D55E00", "o-"), ("#D55E00", "x--"), ("#D55E00", "+:"), ("#332288", "s-")]
     for axes, link in zip(grid.flat, dict.fromkeys(row["link"] for row in rows), strict=True):
         for method, (colour, dashes) in zip(
             dict.fromkeys(r["method"] for r in rows), styles, strict=True
@@ -82,7 +109,7 @@ def draw(rows: list[common.Row], stem: Path) -> None:
                 for r in rows
                 if (r["link"], r["method"]) == (link, method)
             ]
-            axes.loglog(*zip(*own, strict=True), dashes, color=colour, label=method)
+            axes.loglog(*zip(*own, strict=True), dashes, mfc="none", color=colour, label=method)
         axes.set(title=link, xlabel="nodes", ylabel="projected seconds")
     figure.suptitle("Projection, not a measurement")
     figures.legend_below(figure, grid[0, 0], 2)
@@ -94,18 +121,20 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("results"), help="folder of the results")
     out = parser.parse_args().out
     try:
-        (fits, _), (measured, where) = (
-            common.read(out / "exchange-fit"),
-            common.read(out / "time-to-target"),
-        )
+        fits, rounds = (common.read(out / name)[0] for name in ("exchange-fit", "exchange"))
+        measured, where = common.read(out / "time-to-target")
     except FileNotFoundError as error:
         parser.error(f"{error.filename} is missing. Run exchange.py and time_to_target.py first.")
     fit = min(
         (f for f in fits if f["topology"] == "ring"), key=lambda f: abs(f["ranks"] - where["ranks"])
     )
-    link = Link(fit["latency_us"] / 1e6, fit["bandwidth_mb_s"] * 1e6)
-    common.save(out / "projection-check", check(link, measured, where["ranks"]), where)
-    links = {"the fitted link": link, "wide area (25 ms, 100 Mbit/s)": WIDE_AREA}
+    rounds = [row for row in rounds if (row["topology"], row["ranks"]) == ("ring", fit["ranks"])]
+    link = Link.fitted(rounds, fit["latency_us"] / 1e6)
+    common.save(out / "projection-check", check(link, measured, where), where)
+    links = {
+        "the fitted link": link,
+        "with 25 ms more": link._replace(latency=link.latency + 0.025),
+    }
     rows = project(links, {row["case"]: row for row in measured}, where["ranks"])
     common.save(out / "projection", rows, where)
     draw(rows, out / "projection")

@@ -13,6 +13,7 @@ from typing import Any
 import common
 import numpy as np
 
+from mpiproxskip.algorithms import RELATIVES
 from mpiproxskip.network.network import Network
 from mpiproxskip.parallel.group import Group
 from mpiproxskip.solver.assembly import build_solver
@@ -28,6 +29,7 @@ CASES: dict[str, dict[str, Any]] = {
         name: {"algorithm": name}
         for name in ("led", "local-gt", "k-gt", "periodical-gt", "local-dsgd")
     },
+    **{name: {"algorithm": name} for name in RELATIVES},
     # With whole shards as its batches: smaller ones never reach the target.
     "all-reduce SGD": {"algorithm": "local-dsgd", "topology": "allreduce"},
     "all-reduce L-BFGS": {"algorithm": "lbfgs"},
@@ -48,7 +50,7 @@ def timed(dataset: Dataset, values: dict[str, Any], arguments: argparse.Namespac
         seconds = float(group.max(perf_counter() - began))
     return {
         "reached": result.status == "converged",
-        "error": error_of(dataset, result.x),
+        "error": None if arguments.no_reference else error_of(dataset, result.x),
         "iterations": result.iterations,
         "rounds": result.rounds,
         "bytes": sum(result.bytes.values()),
@@ -90,11 +92,11 @@ def draw(rows: list[common.Row], where: common.Row, arguments: argparse.Namespac
 def work(group: Group, arguments: argparse.Namespace) -> None:
     dataset = common.load(group, data=arguments.data, l2=arguments.l2)
     arguments.target = 1e-3 if arguments.quick else arguments.target
-    dataset.optimum  # noqa: B018 - solved here, before any clock starts
     turns: dict[str, list[common.Row]] = {name: [] for name in arguments.cases}
     for name in turns:  # so that nothing is compiled on the clock
-        common.solve(group, dataset.problem, **CASES[name], iterations=1, tol=0)
-    for _ in range(1 if arguments.quick else 7):
+        common.solve(Group(), dataset.problem, **CASES[name], iterations=1, tol=0)
+    group.comm.alltoall([0] * group.size)  # nor any connection opened
+    for _ in range(1 if arguments.quick else arguments.turns):
         for name, done in turns.items():
             if not done or done[0]["seconds"] < LONG_SECONDS:
                 done.append(timed(dataset, CASES[name], arguments))
@@ -114,5 +116,7 @@ if __name__ == "__main__":
     parser.add_argument("--l2", type=float, default=1e-4)
     parser.add_argument("--target", type=float, default=1e-6, help="relative error")
     parser.add_argument("--iterations", type=int, default=4000, help="before a case is given up")
+    parser.add_argument("--turns", type=int, default=7, help="timings to take the median of")
+    parser.add_argument("--no-reference", action="store_true", help="do not measure the error")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES, metavar="CASE")
     common.main(parser, work)

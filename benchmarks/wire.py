@@ -7,11 +7,12 @@ import argparse
 from pathlib import Path
 
 import common
-import numpy as np
 
-from mpiproxskip import minimize
+from mpiproxskip.algorithms import RELATIVES
 from mpiproxskip.errors import require
+from mpiproxskip.options import ModelOptions
 from mpiproxskip.parallel.group import Group
+from mpiproxskip.problems.linear import LinearProblem
 
 
 def transmitted(group: Group) -> int:
@@ -25,22 +26,20 @@ def transmitted(group: Group) -> int:
 def work(group: Group, arguments: argparse.Namespace) -> None:
     where, rows = common.machine(group), []
     require(where["hosts"] == group.size > 1, "wire.py needs a host for each rank. Use cluster.py.")
-    cases = [(8192, "ring", "none"), (2**17, "ring", "quantize:4"), (8192, "allreduce", "none")]
-    cases += (
-        []
-        if arguments.quick
-        else [(22, "ring", "none"), (1024, "ring", "none"), (2**17, "ring", "none")]
-    )
-    for size, topology, compress in sorted(cases):
-        pull = np.random.default_rng(group.rank).normal(size=size)
-        settings = {"topology": topology, "compress": compress, "step_size": 0.5, "comm_prob": 1}
+    cases = [(8192, {}), (2**17, {"compress": "quantize:4"}), (8192, {"topology": "allreduce"})]
+    varying = [{"topology": "one-peer"}, {"link_loss": 0.3}, *({"algorithm": n} for n in RELATIVES)]
+    cases += [(2**15, options) for options in varying]
+    cases += [(2**17, {"link_loss": 0.3, "compress": "quantize:4"})]
+    cases += [] if arguments.quick else [(22, {}), (1024, {}), (2**17, {})]
+    for size, options in cases:
+        problem = LinearProblem(group, common.generated(group, 2, size - 1), ModelOptions())
+        settings = {"step_size": 0.5, "comm_prob": 1, "iterations": 150, "tol": 0}
         before = transmitted(group)
-        result = minimize(pull.__rsub__, np.zeros(size), comm=group.comm, iterations=40, **settings)
+        result = common.solve(group, problem, **settings, **options)
         counted, reported = transmitted(group) - before, sum(result.bytes.values())
-        sizes = {"parameters": size, "topology": topology, "compress": compress}
-        rows.append(
-            sizes | {"reported": reported, "interfaces": counted, "ratio": counted / reported}
-        )
+        case = " ".join(f"{name}={value}" for name, value in options.items()) or "ring"
+        sizes = {"reported": reported, "interfaces": counted, "ratio": counted / reported}
+        rows.append({"case": case, "parameters": size, "gossip": result.bytes["gossip"], **sizes})
     if group.is_root:
         common.save(arguments.out / "wire", rows, where)
 
