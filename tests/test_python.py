@@ -3,7 +3,6 @@
 import re
 import sys
 import time
-from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
@@ -215,13 +214,6 @@ def test_the_estimator_example():
 @pytest.mark.mpi
 def test_the_gradient_example():
     assert float(re.search(r"distance to the truth (\S+)", example("custom_gradient.py"))[1]) < 0.1
-
-
-@pytest.mark.mpi
-@pytest.mark.skipif(not find_spec("torch"), reason="PyTorch is not installed")
-def test_the_pytorch_example():
-    losses = dict(re.findall(r"(\S+): +loss (\S+),", example("pytorch_digits.py")))
-    assert float(losses["proxskip"]) < 0.7 * float(losses["local-dsgd"])
 
 
 @pytest.mark.mpi

@@ -5,7 +5,7 @@ import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from ..errors import EXPECTED
 from .group import Group
@@ -33,16 +33,33 @@ def guarded(comm: "Intracomm | None") -> Iterator[Group]:
             yield Group(private)
     except EXPECTED as error:
         if not _all_arrive(roll_call):
-            _abort(comm, str(error), error.exit_status)
+            abort(comm, str(error), error.exit_status)
         raise
     except MemoryError:
-        _abort(comm, out_of_memory(), 1)
+        abort(comm, out_of_memory(), 1)
     except BaseException as error:
         traceback.print_exc()
-        _abort(comm, f"{type(error).__name__}: {error}", 1)
+        abort(comm, f"{type(error).__name__}: {error}", 1)
     finally:
         private.Free()
         roll_call.Free()
+
+
+def abort_on_exceptions(comm: "Intracomm") -> None:
+    """The same for the rest of the program, whose own code runs between our calls. Collective."""
+    roll_call, show = comm.Dup(), getattr(sys.excepthook, "show", sys.excepthook)
+
+    def end_job(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+        if not isinstance(error, EXPECTED):
+            show(kind, error, trace)
+            abort(comm, f"{kind.__name__}: {error}", 1)
+        if not _all_arrive(roll_call):
+            abort(comm, str(error), error.exit_status)
+        if comm.rank == 0:
+            sys.stderr.write(f"error: {error}\n")
+
+    end_job.show = show  # type: ignore[attr-defined]
+    sys.excepthook = end_job
 
 
 def _all_arrive(comm: "Intracomm") -> bool:
@@ -55,7 +72,7 @@ def _all_arrive(comm: "Intracomm") -> bool:
     return True
 
 
-def _abort(comm: "Intracomm", reason: str, status: int) -> NoReturn:
+def abort(comm: "Intracomm", reason: str, status: int) -> NoReturn:
     sys.stderr.write(f"error: rank {comm.rank} failed: {reason}\n")
     sys.stderr.flush()
     time.sleep(0.2)  # launchers drop output that is still on its way

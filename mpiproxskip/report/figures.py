@@ -97,11 +97,12 @@ def draw_curves(axes: Axes, curves: Sequence[Curve], x: str, y: str) -> None:
     ends, starts = [], []
     for index, curve in enumerate(curves):
         grid, logs = _on_common_grid(curve.traces, x, y)
-        style = {"color": curve.colour, "linestyle": curve.dashes, "linewidth": 1.2}
-        style |= staggered_markers(index, len(curves))
+        style = staggered_markers(index, len(curves))
+        style |= {"color": curve.colour, "linestyle": curve.dashes, "linewidth": 1.2}
         median = np.exp(np.median(logs, axis=0))
         axes.plot(grid, median, label=curve.label, **style)
-        axes.plot(grid, median, **style | {"linestyle": "", "zorder": 3})  # above all lines
+        style["linestyle"] = ""
+        axes.plot(grid, median, zorder=3, **style)  # the markers again, above all lines
         if len(logs) > 1:
             low, high = np.exp(logs.min(axis=0)), np.exp(logs.max(axis=0))
             axes.fill_between(grid, low, high, color=curve.colour, alpha=0.15, linewidth=0)

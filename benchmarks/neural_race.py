@@ -1,0 +1,66 @@
+"""Seconds until a small convolutional network reaches an accuracy, beside DistributedDataParallel.
+
+Adam on iid shards of Fashion-MNIST. The clock stops while the accuracy is taken. Each method gets
+the best of the same three rates, which are kept in --out. They do not depend on the link, so run
+this once by itself, and then through cluster.py.
+"""
+
+import argparse
+import math
+from statistics import median
+
+import common
+import fashion
+import torch
+
+from mpiproxskip import files
+from mpiproxskip.parallel.group import Group
+
+METHODS = {
+    "ProxSkip, p = 0.1, 4 bits": {"comm_prob": 0.1, "compress": "quantize:4"},
+    fashion.DDP: fashion.DDP,
+}
+RATES = (0.002, 0.004, 0.008)
+STEPS_BETWEEN, MOST_STEPS = 20, 1000
+
+
+def work(group: Group, arguments: argparse.Namespace) -> None:
+    data, where, rows = fashion.load(arguments.data, side=28), common.machine(group), []
+    target = 0.2 if arguments.quick else arguments.accuracy
+
+    def race(name: str, rate: float, seed: int, judged_on: str) -> common.Row:
+        torch.manual_seed(seed)
+        model = fashion.convolutional()
+        optimizer = fashion.OPTIMIZERS["Adam"](model.parameters(), rate)
+        run = fashion.Training(group, model, optimizer, METHODS[name], seed)
+        batches = run.batches(data["train"], "iid")
+        while run.steps < MOST_STEPS:
+            run.train(batches, STEPS_BETWEEN)
+            if run.accuracy(data[judged_on]) >= target:
+                return {"steps": run.steps, "seconds": run.seconds}
+        return {"steps": math.inf, "seconds": math.inf}
+
+    def best_rate(name: str) -> float:
+        rates = RATES[:1] if arguments.quick else RATES
+        return min(rates, key=lambda r: race(name, r, fashion.TUNING_SEED, "held out")["steps"])
+
+    kept = arguments.out / f"neural-race-rates-{group.size}-{target}.json"
+    with fashion.gloo(group, arguments.out):
+        rates = group.on_root(lambda: kept.exists() and files.read_json(kept))
+        rates = rates or {name: best_rate(name) for name in METHODS}
+        group.on_root(lambda: files.write_json(kept, rates))
+        for seed in range(0 if arguments.only_tune else 1 if arguments.quick else 3):
+            for name, rate in rates.items():
+                rows.append({"method": name, "rate": rate, "seed": seed})
+                rows[-1] |= race(name, rate, seed, "test")
+    if group.is_root and rows:
+        common.save(arguments.out / "neural-race", rows, where)
+        ours, theirs = (median(r["seconds"] for r in rows if r["method"] == n) for n in METHODS)
+        print(f"to an accuracy of {target}, the median is {theirs / ours:.2f} times sooner")
+
+
+if __name__ == "__main__":
+    parser = fashion.options(__doc__, ranks=4)
+    parser.add_argument("--accuracy", type=float, default=0.87, help="to reach")
+    parser.add_argument("--only-tune", action="store_true", help="stop when the rates are chosen")
+    common.main(parser, work)

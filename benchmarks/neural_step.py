@@ -1,0 +1,41 @@
+"""A step without a round, beside the bare optimizer's, with the forward and backward pass."""
+
+import argparse
+from itertools import product
+
+import common
+import fashion
+import numpy as np
+import torch
+from exchange import race, repeated
+
+from mpiproxskip.parallel.group import Group
+from mpiproxskip.torch import Decentralized
+
+NETWORKS = {"perceptron": (fashion.perceptron, 14), "convolutional": (fashion.convolutional, 28)}
+
+
+def step(model: torch.nn.Module, optimizer: torch.optim.Optimizer, batch: fashion.Rows) -> None:
+    optimizer.zero_grad()
+    torch.nn.functional.cross_entropy(model(batch.images), batch.labels).backward()
+    optimizer.step()
+
+
+def work(group: Group, arguments: argparse.Namespace) -> None:
+    where, rows = common.machine(group), []
+    for (name, (build, side)), kind in product(NETWORKS.items(), fashion.OPTIMIZERS):
+        images = torch.randn(fashion.BATCH, 1, side, side)
+        batch, model = fashion.Rows(images, torch.randint(10, (fashion.BATCH,))), build()
+        bare = fashion.OPTIMIZERS[kind](model.parameters(), 1e-6)
+        both = {"bare": bare, "wrapped": Decentralized(model, bare, 1e-12, comm=group.comm)}
+        runners = {key: repeated(step, model, optimizer, batch) for key, optimizer in both.items()}
+        laps = race(group, runners, *((0.002, 1) if arguments.quick else (0.05, 31)))
+        times = {f"{key}_us": 1e6 * float(np.median(lap)) for key, lap in laps.items()}
+        ratio = float(np.median(laps["wrapped"] / laps["bare"]))
+        rows.append({"network": name, "optimizer": kind, **times, "ratio": ratio})
+    if group.is_root:
+        common.save(arguments.out / "neural-step", rows, where)
+
+
+if __name__ == "__main__":
+    common.main(common.options(__doc__, ranks=2), work)
