@@ -2,6 +2,7 @@
 
 import re
 import sys
+from importlib.util import find_spec
 
 import pytest
 
@@ -54,6 +55,17 @@ def test_stiff_data(tmp_path, data):
     succeed(quick(tmp_path, "stiff.py", "-n", 3, "--data", data))
     rows = rows_of(tmp_path / "stiff.csv")
     assert [(row["ranks"], row["reached"]) for row in rows] == [(n, "True") for n in "3322"]
+
+
+@pytest.mark.skipif(not find_spec("torch"), reason="PyTorch is not installed")
+@pytest.mark.parametrize(("name", "rows"), [("neural", 20), ("neural_race", 2), ("neural_step", 4)])
+def test_the_neural_tables(tmp_path, name, rows):
+    outcome = quick(tmp_path, f"{name}.py", "-n", 2)
+    if "Install dataset-fashion-mnist" in outcome.err:
+        pytest.skip(outcome.err)
+    succeed(outcome)
+    table = rows_of(tmp_path / f"{name.replace('_', '-')}.csv")
+    assert len(table) == rows and all(float(row.get("accuracy", 1)) > 0.2 for row in table)
 
 
 def emulated(outcome):

@@ -8,6 +8,7 @@ import shutil
 import sys
 import tempfile
 import time
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -189,6 +190,14 @@ pty.spawn({f"{srun} -n 3 --pty bash --norc".split()}, stdin_read=lambda _: next(
     screen = succeed(slurm(sys.executable, "-c", terminal)).out
     assert screen.count("has 3 tasks") == 1 and "srun --overlap to" in screen, screen
     assert [summary(tmp_path / n)["network"]["nodes"] for n in "123"] == [1, 2, 3]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not find_spec("torch"), reason="PyTorch is not installed")
+def test_the_pytorch_script(slurm, tmp_path):
+    job = submit(slurm, tmp_path, "--ntasks=2", "slurm/pytorch.sbatch")
+    rounds = re.findall(r"(\d+) rounds", log_when_done(slurm, tmp_path, job))
+    assert len(rounds) == 2 and min(map(int, rounds)) > 100
 
 
 def rows_of(path):

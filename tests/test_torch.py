@@ -49,7 +49,7 @@ class Logistic:
         groups[0]["weight_decay"] = 0.1 * (kind is SGD)
         self.penalty = 0.05 * (kind is not SGD)
         inner = kind(groups, **{"lr": 0.2, "weight_decay": 0} | settings)
-        self.optimizer = Decentralized(self.model, inner, P, **wrap or {})
+        self.optimizer = Decentralized(self.model, inner, **{"comm_prob": P} | (wrap or {}))
 
     def loss(self, share=1.0):
         scores = self.model(self.A)[:, 0]
@@ -65,6 +65,10 @@ class Logistic:
             self.optimizer.zero_grad(set_to_none=way != "accumulate")
             if way == "closure":
                 assert self.optimizer.step(self.loss) > 0
+            elif way == "scaler":
+                scaler = torch.amp.GradScaler("cpu")
+                self.loss(scaler.scale(torch.ones(())))
+                scaler.step(self.optimizer)
             else:
                 for share in (0.25, 0.75) if way == "accumulate" else (1,):
                     self.loss(share)
@@ -94,6 +98,8 @@ CONVERGING = {
     "maximize": ({"maximize": True, "sign": -1}, 1e-6),
     "adam": ({"kind": Adam, "lr": 0.02}, 1e-3),
     "adamw": ({"kind": AdamW, "lr": 0.02, "amsgrad": True}, 1e-3),
+    "fused and scaled": ({"fused": True, "dtype": torch.float32}, 1e-4),
+    "a round in each step": ({"lr": 0.03, "momentum": 0.9, "wrap": {"comm_prob": 1}}, 1e-6),
     "float32": ({"dtype": torch.float32}, 1e-4),
     "bfloat16": ({"dtype": torch.bfloat16}, 3e-2),
     "4 bits": ({"wrap": {"compress": "quantize:4"}}, 1e-6),
@@ -112,7 +118,7 @@ def exact_runs(rank):
 def converging_runs(rank):
     for name, (settings, _) in CONVERGING.items():
         run = Logistic(rank, **settings)
-        run.train(1000)
+        run.train(1000, way="scaler" if "scaled" in name else "plain")
         yield name, run.mean()
     # Down to a rate of nearly and then exactly zero, and up again.
     run = Logistic(rank)
@@ -200,7 +206,7 @@ def refusals(rank):
         "rank 3 has the optimizer Adam": wrap(plain, Adam if rank == 3 else SGD),
         "not for RMSprop": wrap(plain, torch.optim.RMSprop),
         "Run the model once": wrap(nn.LazyLinear(2)),
-        "seed is 1 on rank 1": wrap(plain, seed=rank),
+        "chi is 2.0 on rank 1": wrap(plain, chi=1 + rank),
         "must be a number above 0": wrap(plain, comm_prob=rank),
         "is unstable": wrap(plain, chi=0.1),
         "works with proxskip on a graph": wrap(plain, compress="float32", topology="allreduce"),
@@ -322,6 +328,7 @@ torch.set_num_threads(1)
 rank = MPI.COMM_WORLD.rank
 def main():
     models = [torch.nn.Linear(2, 1) for _ in "ab"]
+    models[1].bias.requires_grad_(False)
     optimizers = [Decentralized(m, torch.optim.Adam(m.parameters()), 0.5) for m in models]
     for step in range({steps}):
         for model, optimizer in zip(models, optimizers):
@@ -334,11 +341,13 @@ main()
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("steps", "during", "after", "message"),
     [
         ("10**9", "1 / (step + rank - 102 or rank - 2)", "", "rank 2 failed: ZeroDivisionError"),
         ("1 + 50 * rank", "", "", None),
+        ("30", "model.bias.requires_grad_(rank == 1)", "", "rank 1 has begun to train further"),
         ("30", "", "rank or optimizer.averaged().__enter__()", "rank 0 is in averaged()"),
     ],
 )

@@ -21,8 +21,13 @@ from ..parallel.runtime import mpi
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm, Request
 
-PURPOSES = ("has reached the end of its program", "is in join()", "is in averaged()")
-EXIT, JOIN, AVERAGE = range(3)
+PURPOSES = (
+    "has reached the end of its program",
+    "is in join()",
+    "is in averaged()",
+    "has begun to train further parameters",
+)
+EXIT, JOIN, AVERAGE, ENLIST = range(4)
 _NOTHING = np.empty(0, np.uint8)
 _all: list["Lockstep"] = []  # a program may have several optimizers, and is waited for in each
 
@@ -82,8 +87,8 @@ class Lockstep:
         (one, rank), (other, peer) = (divmod(who, self._comm.size) for who in (first, last))
         require(
             one == other,
-            f"rank {rank} {PURPOSES[one]} while rank {peer} {PURPOSES[other]}. Call averaged() "
-            "and join() on every rank.",
+            f"rank {rank} {PURPOSES[one]} while rank {peer} {PURPOSES[other]}. Do the same on "
+            "every rank.",
         )
 
 

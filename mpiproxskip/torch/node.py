@@ -19,10 +19,11 @@ from ..network.network import Network
 from ..options import MethodOptions
 from ..parallel.group import Group
 from . import gains
-from .lockstep import AVERAGE, Lockstep
+from .lockstep import AVERAGE, ENLIST, Lockstep
 from .tensors import assign, flat, pieces, shared_buffers, wide_type
 
-REFRESH_ROUNDS = 10  # between global all-reduces of Adam's scale
+ACCOUNTS = ("gossip", "monitor", "setup", "load")
+REFRESH_ROUNDS = 10  # between global all-reduces
 
 
 @dataclass
@@ -75,19 +76,31 @@ class Node:
         buffers = shared_buffers(model)
         self._buffers = Block(buffers, self._gossip, exact=True) if buffers else None
         self.steps, self.rounds, self._next_round = 0, 0, self._gap(0)
-        self.bytes = dict.fromkeys(("gossip", "monitor", "setup", "load"), 0)
-        self.enlist()
+        self.bytes = dict.fromkeys(ACCOUNTS, 0)
+        if trained := self._newly_trained():
+            self._add_block(trained)
 
     def _gap(self, round_number: int) -> int:
         return self._coin.gaps(round_number, round_number + 1, self._options.probability or 1)[0]
 
-    def enlist(self) -> None:
-        """Take in parameters that have been added or unfrozen. Until now none has moved."""
+    def _newly_trained(self) -> list[tuple[Tensor, int]]:
         for group in range(len(self._highest_rates), len(self._optimizer.param_groups)):
             self._frozen += [(p, group) for p in self._optimizer.param_groups[group]["params"]]
             self._highest_rates.append(0.0)
-        if thawed := [(p, group) for p, group in self._frozen if p.requires_grad]:
-            self._add_block(thawed)
+        return [(p, group) for p, group in self._frozen if p.requires_grad]
+
+    def enlist(self) -> None:
+        """Take in parameters that have been added or unfrozen. Collective, if there are any."""
+        if not (new := self._newly_trained()):
+            return
+        self.meet(ENLIST)
+        tensors, places = [p for p, _ in new], self._places()
+        found = [(places[id(p)], tuple(p.shape), str(p.dtype)) for p in tensors]
+        self.group.check_same({"the list of newly trained parameters": found})
+        values = self.group.copy_from_root(flat(tensors))
+        self.bytes["setup"] += (self.group.size - 1) * values.nbytes
+        assign(tensors, pieces(values, tensors))
+        self._add_block(new)
 
     def _add_block(self, parameters: list[tuple[Tensor, int]]) -> None:
         trained = []
@@ -183,8 +196,11 @@ class Node:
         groups = enumerate(self._optimizer.param_groups)
         return [(p, group) for group, settings in groups for p in settings["params"]]
 
+    def _places(self) -> dict[int, int]:
+        return {id(p): place for place, (p, _) in enumerate(self._parameters())}
+
     def _block_places(self) -> list[list[int]]:
-        places = {id(p): place for place, (p, _) in enumerate(self._parameters())}
+        places = self._places()
         return [[places[id(each.parameter)] for each in trained] for trained, _ in self._blocks]
 
     def state(self) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from torch import nn
@@ -16,7 +17,7 @@ from ..parallel.group import Group
 from ..parallel.runtime import default_comm
 from .gains import CORRECTABLE
 from .lockstep import JOIN
-from .node import Node
+from .node import ACCOUNTS, Node
 from .tensors import assign, start_alike
 
 if TYPE_CHECKING:
@@ -32,6 +33,10 @@ class Decentralized(Optimizer):  # type: ignore[misc]
     Building one is collective, and gives every rank the weights of rank 0. After each ``step`` a
     shared coin decides whether the neighbours average. In a plain process it only passes calls on.
     """
+
+    # Or GradScaler would leave the unscaling to a fused step, which comes after the correction.
+    _step_supports_amp_scaling = False
+    _settings: dict[str, Any]  # that a saved state must match
 
     def __init__(
         self,
@@ -57,11 +62,12 @@ class Decentralized(Optimizer):  # type: ignore[misc]
             options = _checked(given, group.size)
         if group.size == 1:
             return
-        self._settings = {name: given[name] for name in ("topology", "algorithm", "compress")}
-        self._settings |= {"comm_prob": float(comm_prob), "chi": float(chi), "seed": int(seed)}
+        options = replace(options, seed=group.broadcast(int(seed)))
+        self._settings = {"topology": str(topology), "algorithm": algorithm, "compress": compress}
+        self._settings |= {"comm_prob": float(comm_prob), "chi": float(chi), "seed": options.seed}
         group.check_same(self._settings)
         start_alike(group, model, optimizer)
-        network = Network(group, topology, seed)
+        network = Network(group, str(topology), options.seed)
         least = network.layout.spectrum.least_chi
         require(chi >= 0.999 * least, f"chi={chi} is unstable here. Use {least:.4g} or more.")
         self._node = Node(group, network, model, optimizer, options)
@@ -89,8 +95,7 @@ class Decentralized(Optimizer):  # type: ignore[misc]
     @property
     def bytes(self) -> dict[str, int]:
         """By account, summed over all ranks. Reading it sends nothing."""
-        idle = dict.fromkeys(("gossip", "monitor", "setup", "load"), 0)
-        return idle | self._node.bytes if self._node else idle
+        return dict(self._node.bytes) if self._node else dict.fromkeys(ACCOUNTS, 0)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self.optimizer.zero_grad(set_to_none)
