@@ -140,6 +140,7 @@ def with_and_without(group):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_acceleration_serves_every_exact_method_and_is_safe():
     results, wanted = (
         on_ranks(6, with_and_without)[0],

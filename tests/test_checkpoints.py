@@ -49,6 +49,7 @@ def outcome_of(folder):
     )
 
 
+@pytest.mark.slow
 def test_raising_the_iterations_continues_every_method_exactly(tmp_path):
     data = ["--data", save(tmp_path / "data", libsvm(*numbers(200)))]
     cases = [
@@ -261,6 +262,7 @@ def test_accelerated_runs_continue_exactly_from_anywhere(tmp_path):
     assert_continue_exactly(tmp_path, data, cases, ranks=2, every=8)
 
 
+@pytest.mark.slow
 def test_changing_graphs_and_servers_continue_exactly(tmp_path):
     cases = [["--algorithm", name] for name in RELATIVES]
     cases += [["--topology", "one-peer"], ["--link-loss", 0.3, "--compress", "quantize:4"]]

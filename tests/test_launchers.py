@@ -138,6 +138,7 @@ for name in ("absent", "~/absent.csv"):
     [(None, 1), ("MKL_NUM_THREADS", 1), ("OPENBLAS_NUM_THREADS", 2), ("OMP_NUM_THREADS", 2)],
 )
 @pytest.mark.parametrize("before", ["runtime.preset_one_thread()", "import numpy"])
+@pytest.mark.slow
 def test_every_blas_gets_one_thread_unless_its_user_chose(monkeypatch, before, chosen, threads):
     for name in runtime.THREAD_VARIABLES.values():
         monkeypatch.delenv(name, raising=False)

@@ -143,6 +143,7 @@ def test_minimize_runs_them_too(ranks):
         assert x == pytest.approx(np.average(range(N), weights=range(1, N + 1))), name
 
 
+@pytest.mark.slow
 def test_compare_and_the_refusals(tmp_path):
     data = ["--data", save(tmp_path / "data", libsvm(*numbers(120)))]
     compare = ["compare", *data, "--algorithm", ",".join(["proxskip", "lbfgs", *RELATIVES])]

@@ -58,7 +58,8 @@ def build_solver(
 
 
 def _completed(options: MethodOptions) -> MethodOptions:
-    method_named(options.algorithm)
+    if method_named(options.algorithm) is None:
+        return options  # lbfgs has refusals of its own
     for name in ("compress", "senders", "cohort"):
         *others, last = takers = takers_of(name)
         require(

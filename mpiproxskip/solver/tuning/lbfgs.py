@@ -12,7 +12,7 @@ from .base import Tuner
 from .preconditioner import Preconditioner
 
 GOSSIP_OPTIONS = ("comm_prob", "local_steps", "step_size", "step_scale", "chi", "link_loss")
-INEXACT_OPTIONS = ("batch_size", "noise_variance")
+INEXACT_OPTIONS = ("compress", "senders", "cohort", "batch_size", "noise_variance")
 
 
 class LBFGSTuner(Tuner):
