@@ -5,7 +5,7 @@ import gzip
 import os
 import secrets
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
@@ -25,7 +25,7 @@ from mpiproxskip.torch.tensors import assign, pieces
 
 BATCH = 32  # on each rank
 HELD_OUT = 5000  # training images, on which rates are chosen
-TUNING_SEED = 1000
+TUNING_SEED, TRIES = 1000, 5
 OPTIMIZERS = {name: partial(getattr(torch.optim, name), fused=True) for name in ("SGD", "Adam")}
 DDP, DILOCO = "DistributedDataParallel", "DiLoCo"
 
@@ -68,6 +68,20 @@ def convolutional() -> nn.Module:
 
     head = [nn.Flatten(), nn.Linear(32 * 7 * 7, 128), nn.ReLU(), nn.Linear(128, 10)]
     return nn.Sequential(*stage(1, 16), *stage(16, 32), *head)
+
+
+def best_rate(score: Callable[[float], float], start: float) -> float:
+    """Try rates a factor of 3 apart until the best lies between two, and then close in on it."""
+    scores = {rate: score(rate) for rate in (start / 3, start, start * 3)}
+    while len(scores) < TRIES:
+        best, ladder = max(scores, key=scores.__getitem__), sorted(scores)
+        place = ladder.index(best)
+        if 0 < place < len(ladder) - 1:
+            rate = (best * max(ladder[place - 1], ladder[place + 1], key=scores.__getitem__)) ** 0.5
+        else:
+            rate = best * 3 if place else best / 3
+        scores[rate] = score(rate)
+    return max(scores, key=scores.__getitem__)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """Accuracy, bytes and seconds of a 196-64-10 network on Fashion-MNIST at half size.
 
-Every method gets the best of the same three rates, chosen on held-out images and on a seed that is
-not reported. The rate follows a cosine down to zero. Cases that are finished in --out are kept.
+Every method gets the same search of five rates, judged on held-out images and on a seed that is not
+reported. The rate follows a cosine down to zero. Cases that are finished in --out are kept.
 """
 
 import argparse
@@ -18,11 +18,12 @@ from mpiproxskip.parallel.group import Group
 METHODS = {
     "ProxSkip, p = 0.1": ({"comm_prob": 0.1}, "#D55E00", "o"),
     "ProxSkip, p = 0.1, 4 bits": ({"comm_prob": 0.1, "compress": "quantize:4"}, "#E69F00", "D"),
+    "ProxSkip, p = 0.1, χ = 0.7": ({"comm_prob": 0.1, "chi": 0.7}, "#CC79A7", "v"),
     "local averaging, every 10": ({"comm_prob": 0.1, "algorithm": "local-dsgd"}, "#555555", "s"),
     "DiLoCo, every 20": (fashion.DILOCO, "#009E73", "^"),
     fashion.DDP: (fashion.DDP, "#332288", "P"),
 }
-RATES = {"SGD": (0.07, 0.2, 0.6), "Adam": (0.001, 0.003, 0.009)}
+RATES = {"SGD": 0.2, "Adam": 0.003}  # where the search starts
 PARTITIONS = ("iid", "sorted")
 
 
@@ -40,8 +41,10 @@ def measure(
         run.train(run.batches(data["train"], partition), steps, scheduler)
         return run
 
-    rates = RATES[kind][1:2] if quick else RATES[kind]
-    rate = max(rates, key=lambda r: trained(r, fashion.TUNING_SEED).accuracy(data["held out"]))
+    def held_out(rate: float) -> float:
+        return trained(rate, fashion.TUNING_SEED).accuracy(data["held out"])
+
+    rate = RATES[kind] if quick else fashion.best_rate(held_out, RATES[kind])
     runs = [trained(rate, seed) for seed in range(1 if quick else 3)]
     scores = [run.accuracy(data["test"]) for run in runs]
     return {

@@ -1,7 +1,7 @@
 """Seconds until a small convolutional network reaches an accuracy, beside DistributedDataParallel.
 
 Adam on iid shards of Fashion-MNIST. The clock stops while the accuracy is taken. Each method gets
-the best of the same three rates, which are kept in --out. They do not depend on the link, so run
+the same search of five rates. Its choice is kept in --out and does not depend on the link, so run
 this once by itself, and then through cluster.py.
 """
 
@@ -20,7 +20,7 @@ METHODS = {
     "ProxSkip, p = 0.1, 4 bits": {"comm_prob": 0.1, "compress": "quantize:4"},
     fashion.DDP: fashion.DDP,
 }
-RATES = (0.002, 0.004, 0.008)
+RATE = 0.003  # where the search starts
 STEPS_BETWEEN, MOST_STEPS = 20, 1000
 
 
@@ -41,8 +41,10 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
         return {"steps": math.inf, "seconds": math.inf}
 
     def best_rate(name: str) -> float:
-        rates = RATES[:1] if arguments.quick else RATES
-        return min(rates, key=lambda r: race(name, r, fashion.TUNING_SEED, "held out")["steps"])
+        def soonness(rate: float) -> float:
+            return -race(name, rate, fashion.TUNING_SEED, "held out")["steps"]
+
+        return RATE if arguments.quick else fashion.best_rate(soonness, RATE)
 
     kept = arguments.out / f"neural-race-rates-{group.size}-{target}.json"
     with fashion.gloo(group, arguments.out):
