@@ -64,7 +64,7 @@ def perceptron() -> nn.Module:
 
 def convolutional() -> nn.Module:
     def stage(inputs: int, outputs: int) -> list[nn.Module]:
-        return [nn.Conv2d(inputs, outputs, 3, padding=1), nn.MaxPool2d(2), nn.ReLU()]
+        return [nn.Conv2d(inputs, outputs, 3, stride=2, padding=1), nn.ReLU()]
 
     head = [nn.Flatten(), nn.Linear(32 * 7 * 7, 128), nn.ReLU(), nn.Linear(128, 10)]
     return nn.Sequential(*stage(1, 16), *stage(16, 32), *head)
