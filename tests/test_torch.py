@@ -14,7 +14,7 @@ from mpiproxskip import InputError
 from mpiproxskip.network.topologies import build_graph
 
 from . import matrix_form
-from .launching import execute, on_ranks, succeed
+from .launching import ROOT, execute, on_ranks, succeed
 from .problems import node_gradients, skewed_shards
 from .test_python import example
 
@@ -29,6 +29,7 @@ from torch.optim import SGD, Adam, AdamW, lr_scheduler
 from mpiproxskip.torch import Decentralized, shard_indices
 
 N, P = 4, 0.25
+SAMPLE = ROOT / "tests" / "formats" / "torch-1"
 SHARDS = skewed_shards(N)
 WEIGHT = N / sum(len(y) for _, y in SHARDS)
 
@@ -213,10 +214,18 @@ def refusals(rank):
     }
 
 
+def from_a_sample(rank):
+    run = Logistic(rank, Adam, wrap={"compress": "quantize:4"}, lr=0.01)
+    run.optimizer.load_state_dict(torch.load(SAMPLE / f"state-{rank}.pt", weights_only=True))
+    run.train(30)
+    yield "sample", run.mean()
+
+
 def run_all(group):
     labels, rank = np.arange(103) % 5, group.rank
     partitions = ("iid", "contiguous", "sorted", "dirichlet:0.1")
     found = dict([*exact_runs(rank), *converging_runs(rank), *awkward_runs(group)])
+    found |= from_a_sample(rank)
     return found | {how: shard_indices(labels, how) for how in partitions} | {"no": refusals(rank)}
 
 
@@ -282,6 +291,11 @@ def test_frozen_and_unused_parameters_buffers_and_resuming(ranks, kind):
     alone = [A.mean(axis=0) @ weight.T for (A, _), weight in zip(SHARDS, first, strict=True)]
     shared = [rank[kind][1]["norm.running_mean"] for rank in ranks]
     assert np.std(shared, axis=0).sum() < 0.6 * np.std(alone, axis=0).sum()
+
+
+@pytest.mark.mpi
+def test_a_state_of_format_1_goes_on_as_it_did_then(ranks):
+    assert ranks[0]["sample"] == pytest.approx(np.loadtxt(SAMPLE / "ending.txt"), rel=1e-9)
 
 
 @pytest.mark.mpi
