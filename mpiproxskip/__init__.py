@@ -11,14 +11,23 @@ from .errors import InputError
 if TYPE_CHECKING:
     from .api import minimize
     from .estimators import ProxSkipClassifier, ProxSkipRegressor
+    from .scorer import pooled_scorer
     from .solver.result import Result
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "ProxSkipClassifier", "ProxSkipRegressor", "Result", "minimize"]
+__all__ = [
+    "InputError",
+    "ProxSkipClassifier",
+    "ProxSkipRegressor",
+    "Result",
+    "minimize",
+    "pooled_scorer",
+]
 
 # Every rank pays for every import, so each name loads its module on first use.
 _HOMES = {
     "minimize": ".api",
+    "pooled_scorer": ".scorer",
     "Result": ".solver.result",
     "ProxSkipClassifier": ".estimators",
     "ProxSkipRegressor": ".estimators",

@@ -11,3 +11,9 @@ Matrix: TypeAlias = Any  # a C-ordered 2-d array, or a SciPy CSR array
 
 def norm(values: Array) -> float:
     return float(np.linalg.norm(values))
+
+
+def ordered_bits(values: Array) -> Array:
+    """Unsigned integers in the order of the float64 values."""
+    bits = (values + 0.0).view(np.uint64)  # −0.0 becomes 0.0
+    return np.where(bits >> np.uint64(63), ~bits, bits | np.uint64(2**63))

@@ -1,6 +1,8 @@
 """scikit-learn estimators. Under MPI ``fit`` is collective, and takes this rank's rows."""
 
 import warnings
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -16,79 +18,65 @@ from .arrays import Array, Matrix
 from .data.shard import Column, Schema, Shard
 from .errors import InputError, RunError, require
 from .network.network import Network
-from .options import MethodOptions, ModelOptions, StopOptions
+from .options import CV, MethodOptions, ModelOptions, StopOptions, check_choice
 from .parallel.failure import guarded
 from .parallel.group import Group
 from .parallel.runtime import default_comm
 from .problems.linear import LinearProblem
+from .problems.weighting import checked_weights
 from .solver.assembly import build_solver
+from .solver.cross_validation import Search
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 
+@dataclass(repr=False, eq=False)
 class _LinearModel(BaseEstimator):  # type: ignore[misc]
-    _loss: str
-
-    def __init__(
-        self,
-        l2: float | None = None,
-        *,
-        l1: float = 0.0,
-        fit_intercept: bool = True,
-        standardize: bool = False,
-        topology: str = "ring",
-        algorithm: str = "proxskip",
-        comm_prob: float | None = None,
-        step_size: float | None = None,
-        batch_size: int | None = None,
-        variance_reduction: bool = False,
-        precondition: str = "auto",
-        compress: str = "none",
-        accelerate: str = "auto",
-        max_iter: int | None = None,
-        tol: float = 1e-6,
-        random_state: int | None = 0,
-    ) -> None:
-        self.l2 = l2
-        self.l1 = l1
-        self.fit_intercept = fit_intercept
-        self.standardize = standardize
-        self.topology = topology
-        self.algorithm = algorithm
-        self.comm_prob = comm_prob
-        self.step_size = step_size
-        self.batch_size = batch_size
-        self.variance_reduction = variance_reduction
-        self.precondition = precondition
-        self.compress = compress
-        self.accelerate = accelerate
-        self.max_iter = max_iter
-        self.tol = tol
-        self.random_state = random_state
+    l2: float | str | None = None
+    _: KW_ONLY
+    l1: float = 0.0
+    fit_intercept: bool = True
+    standardize: bool = False
+    topology: str = "ring"
+    algorithm: str = "proxskip"
+    comm_prob: float | None = None
+    step_size: float | None = None
+    batch_size: int | None = None
+    variance_reduction: bool = False
+    precondition: str = "auto"
+    compress: str = "none"
+    accelerate: str = "auto"
+    max_iter: int | None = None
+    tol: float = 1e-6
+    warm_start: bool = False
+    random_state: int | None = 0
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def fit(self, X: Any, y: Any, comm: "Intracomm | None" = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, comm: "Intracomm | None" = None, sample_weight: Any = None
+    ) -> Self:
         """Fit to the rows of all ranks in ``comm``: by default the world, or this process alone."""
         with guarded(default_comm() if comm is None else comm) as group:
-            values = self.get_params() | {
-                "loss": self._loss,
-                "intercept": self.fit_intercept,
-                "iterations": self.max_iter,
-                "seed": group.broadcast(self._seed()),
-            }
             group.check_same(self.get_params() | {"random_state": None})
+            values = self.get_params() | self._model_options()
+            values |= {"intercept": self.fit_intercept, "iterations": self.max_iter}
+            values["seed"] = group.broadcast(self._seed())
             model = ModelOptions.pick(values)
             method, stop = MethodOptions.pick(values), StopOptions.pick(values)
-            problem = LinearProblem(group, self._shard(group, X, y), model)
-            with Network(
-                group, topology_for(method.algorithm, str(self.topology)), method.seed
-            ) as network:
-                result = build_solver(group, network, problem, method, stop).solve()
+            problem = LinearProblem(group, self._shard(group, X, y, sample_weight), model)
+            topology = topology_for(method.algorithm, str(self.topology))
+            with Network(group, topology, method.seed) as network:
+                if search := Search(group, problem) if model.l2 == CV else None:
+                    search.carry_out(network, method, stop)
+                    problem = search.conclude()
+                warm = self._last_point(group, problem) if self.warm_start else None
+                result = build_solver(group, network, problem, method, stop, warm).solve()
+        result = search.added_to(result) if search else result
         if result.status == "diverged":
             raise RunError(result.message)
         if result.status != "converged" and self.tol:
@@ -97,33 +85,53 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
         self._keep(problem.coefficients(result.x).copy(), problem.intercepts(result.x).sum(axis=1))
         return self
 
+    def _model_options(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _last_point(self, group: Group, problem: LinearProblem) -> Array | None:
+        """Rank 0's, if it has one of this shape."""
+        x, coef = problem.start.copy(), np.atleast_2d(getattr(self, "coef_", []))
+        if not group.agree(coef.shape == problem.coefficients(x).shape)[0]:
+            return None
+        if group.is_root:
+            problem.coefficients(x)[:] = coef
+            problem.intercepts(x)[:] = np.reshape(self.intercept_, (-1, 1))
+        return group.copy_from_root(x)
+
     def _seed(self) -> int:
         if isinstance(self.random_state, np.random.RandomState):
             return int(self.random_state.randint(2**31))
         return np.random.randint(2**31) if self.random_state is None else self.random_state
 
-    def _shard(self, group: Group, X: Any, y: Any) -> Shard:
+    def _shard(self, group: Group, X: Any, y: Any, sample_weight: Any) -> Shard:
         with group.together():
             try:
                 X, y = self._validate(X, y, may_be_empty=group.size > 1)
+                weights = self._weights(y, sample_weight)
             except (ValueError, TypeError) as error:
                 if group.size == 1:
                     raise
                 raise InputError(f"on rank {group.rank}: {error}") from None
         names = list(getattr(self, "feature_names_in_", []))
         group.check_same({"the number of features": X.shape[1], "the order of the columns": names})
-        total_rows = int(group.sum(len(y)))
-        require(total_rows, "no rank has any rows. Give at least one of them some.")
+        given, weighted = group.sum([len(y), weights is not None]).tolist()
+        require(given, "no rank has any rows. Give at least one of them some.")
+        if weighted and weights is None:
+            weights = np.ones(len(y))
+        if weights is not None and not weights.all():  # they must bring no class of their own
+            X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
+        total_rows = int(group.sum(len(y))) if weighted else given
+        require(total_rows, "every weight is zero. Give at least one row more.")
         if sparse.issparse(X):
             X = sparse.csr_array(X, copy=True)
             X.sum_duplicates()
         elif not X.flags.writeable:
             X = X.copy()  # read-only arrays would need kernels of their own
         schema = Schema(X.shape[1], columns=tuple(Column(name, ()) for name in names))
-        return Shard(X, *self._targets(group, y), total_rows, schema)
+        return Shard(X, *self._targets(group, y), total_rows, schema, weights=weights)
 
     def _validate(self, X: Any, y: Any, may_be_empty: bool) -> tuple[Matrix, Array]:
-        numeric = self._loss == "squared"
+        numeric = isinstance(self, RegressorMixin)
         checks = {"accept_sparse": "csr", "dtype": np.float64, "order": "C", "y_numeric": numeric}
         if may_be_empty and y is not None and not len(y):
             checks.pop("y_numeric")
@@ -134,6 +142,9 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
         if not numeric:
             check_classification_targets(y)
         return X, y
+
+    def _weights(self, y: Array, sample_weight: Any) -> Array | None:
+        return None if sample_weight is None else checked_weights(sample_weight, len(y))
 
     def _targets(self, group: Group, y: Array) -> tuple[Array, Array | None]:
         return y.astype(float), None
@@ -148,6 +159,7 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
         return X @ self.coef_.T + self.intercept_
 
 
+@dataclass(repr=False, eq=False, kw_only=True)
 class ProxSkipClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
     """Logistic regression; softmax for more than two classes.
 
@@ -156,11 +168,34 @@ class ProxSkipClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
     Fitting sets ``coef_``, ``intercept_``, ``classes_``, ``n_iter_`` and ``result_``.
     """
 
-    _loss = "logistic"
+    class_weight: Mapping[Any, float] | str | None = None
+
+    def _model_options(self) -> dict[str, Any]:
+        by_hand = isinstance(self.class_weight, Mapping)
+        return {"loss": "logistic", "class_weight": None if by_hand else self.class_weight}
+
+    def _weights(self, y: Array, sample_weight: Any) -> Array | None:
+        weights = super()._weights(y, sample_weight)
+        if not isinstance(self.class_weight, Mapping):
+            return weights
+        present, places = np.unique(y, return_inverse=True)
+        by_class = [self.class_weight.get(label, 1) for label in present.tolist()]
+        factors = checked_weights(by_class, len(present), "class_weight")[places]
+        return factors if weights is None else factors * weights
 
     def _targets(self, group: Group, y: Array) -> tuple[Array, Array | None]:
         self.classes_ = group.merge(np.unique(y), _classes_of)
         require(len(self.classes_) > 1, "y holds only one class. A classifier needs two or more.")
+        if isinstance(self.class_weight, Mapping):
+            named, known = (
+                {k for k, w in self.class_weight.items() if w},
+                set(self.classes_.tolist()),
+            )
+            if named - known and known - named:
+                raise InputError(
+                    f"class_weight names {min(map(repr, named - known))}, which is no class. Use "
+                    "the labels in y."
+                )
         return np.searchsorted(self.classes_, y).astype(float) if len(y) else y, self.classes_
 
     def decision_function(self, X: Any) -> Array:
@@ -193,18 +228,36 @@ def _classes_of(each: list[Array]) -> Array:
     return np.unique(np.concatenate(list(present.values())))
 
 
+@dataclass(repr=False, eq=False, kw_only=True)
 class ProxSkipRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
-    """Ridge regression, the lasso and the elastic net.
+    """Ridge regression, the lasso and the elastic net; or with ``loss="poisson"``, counts.
 
     Minimizes half the mean squared error over all ranks' m rows + l2/2 ‖w‖² + l1 ‖w‖₁. The default
     l2 of 1/m is ``Ridge(alpha=1)``. The other parameters are the options of ``mpiproxskip run``.
     Fitting sets ``coef_``, ``intercept_``, ``n_iter_`` and ``result_``.
     """
 
-    _loss = "squared"
+    loss: str = "squared"
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.loss == "poisson"
+        return tags
+
+    def _model_options(self) -> dict[str, Any]:
+        check_choice("loss", self.loss, ("squared", "poisson"))
+        return {}
+
+    def _validate(self, X: Any, y: Any, may_be_empty: bool) -> tuple[Matrix, Array]:
+        X, y = super()._validate(X, y, may_be_empty)
+        if self.loss == "poisson" and (y < 0).any():
+            raise InputError(
+                f"y[{y.argmin()}] is a negative count. Correct it, or use loss='squared'."
+            )
+        return X, y
 
     def _keep(self, coefficients: Array, intercepts: Array) -> None:
         super()._keep(coefficients[0], intercepts[0])
 
     def predict(self, X: Any) -> Array:
-        return self._scores(X)
+        return np.exp(self._scores(X)) if self.loss == "poisson" else self._scores(X)

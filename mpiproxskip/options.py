@@ -8,11 +8,12 @@ from typing import Any, Self
 
 from .errors import InputError, require
 
-LOSSES = ("logistic", "squared")
+LOSSES = ("logistic", "squared", "poisson")
 NODE_WEIGHTS = ("rows", "uniform")
 PRECONDITIONERS = ("auto", "none", "diagonal", "full")
 ACCELERATIONS = ("auto", "none")
 MISSING = ("refuse", "drop", "mean")
+CV = "cv"
 
 
 def flag(name: str) -> str:
@@ -55,6 +56,8 @@ class ReadOptions(Options):
     """How to read a file; None is told from its content."""
 
     label: str | None = None
+    weights: str | None = None
+    exposure: str | None = None
     drop: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     missing: str = "refuse"
@@ -114,18 +117,40 @@ class DataOptions(Options):
 @dataclass(frozen=True)
 class ModelOptions(Options):
     loss: str = "logistic"
-    l2: float | None = None  # one over the number of rows
+    l2: float | str | None = None  # or CV; by default one over the rows' total weight
     l1: float = 0.0
     nonconvex: float = 0.0
     intercept: bool = True
     standardize: bool = False
     node_weights: str = "rows"
+    class_weight: str | None = None
+    inference: bool = False
 
     def __post_init__(self) -> None:
         check_choice("loss", self.loss, LOSSES)
         check_choice("node_weights", self.node_weights, NODE_WEIGHTS)
-        for name in ("l2", "l1", "nonconvex"):
+        check_choice("class_weight", self.class_weight, (None, "balanced"))
+        for name in ("l1", "nonconvex") if self.l2 == CV else ("l2", "l1", "nonconvex"):
             check_number(name, getattr(self, name))
+        require(
+            self.loss == "logistic" or not self.class_weight,
+            f"--loss {self.loss} has no classes. Leave out --class-weight.",
+        )
+        if self.inference:
+            self._check_plain()
+
+    def _check_plain(self) -> None:
+        for name in ("l2", "l1", "nonconvex"):
+            require(
+                not getattr(self, name),
+                f"--inference holds only for a fit without a penalty. Leave out {flag(name)}.",
+            )
+        for name in ("class_weight", "node_weights"):
+            require(
+                getattr(self, name) == getattr(ModelOptions, name),
+                f"--inference takes a weight for a number of rows, and {flag(name)} would make "
+                "its standard errors wrong. Leave it out.",
+            )
 
 
 @dataclass(frozen=True)

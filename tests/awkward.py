@@ -14,10 +14,13 @@ class Draw(NamedTuple):
     cuts: list
     options: dict  # of tests.problems.solve
     traits: list
+    weights: np.ndarray | None = None
+    exposure: np.ndarray | None = None
 
     @property
     def shards(self):
-        return list(zip(np.split(self.A, self.cuts), np.split(self.y, self.cuts), strict=True))
+        arrays = [a for a in (self.A, self.y, self.weights, self.exposure) if a is not None]
+        return list(zip(*(np.split(array, self.cuts) for array in arrays), strict=True))
 
 
 def draw(seed, nodes):
@@ -73,12 +76,35 @@ def draw(seed, nodes):
     return Draw(A[order], y[order], cuts.tolist(), options, traits)
 
 
+def draw_weighted(seed, nodes):
+    """The same with uneven weights. Every other one has counts and an exposure instead."""
+    problem, random = draw(seed, nodes), np.random.default_rng([seed, 2])
+    A, rows = problem.A, len(problem.y)
+    weights = random.lognormal(0, random.choice([0.1, 1, 2]), rows) * 10 ** random.uniform(-3, 3)
+    if seed % 2:
+        return problem._replace(weights=weights)
+    low, middle, high = np.quantile(A, [0.05, 0.5, 0.95], axis=0)
+    tame = np.clip((A - middle) / np.where(high > low, high - low, 1), -1, 1)
+    scores = tame @ random.normal(size=A.shape[1]) * random.choice([1, 3, 6]) / A.shape[1] ** 0.5
+    exposure = random.lognormal(0, random.choice([0.1, 1.5]), rows)
+    means = exposure * np.exp(scores) * 10 ** random.uniform(-1.3, 4)
+    y = random.poisson(means * random.gamma(2, 0.5, rows) ** random.integers(2)).astype(float)
+    y[0] += not y.any()
+    exposure *= 10 ** random.uniform(-4, 8) if not problem.options["no_intercept"] else 1
+    options = problem.options | {"classes": 0, "loss": "poisson"}
+    order = np.argsort(y, kind="stable") if "sorted" in problem.traits else np.arange(rows)
+    return Draw(A[order], y[order], problem.cuts, options, problem.traits, weights, exposure[order])
+
+
 class Model:
     """The pooled objective, with x as (outputs, width) about the columns' medians."""
 
     def __init__(self, problem):
         A, y, options = problem.A, problem.y, problem.options
         self.classes, self.rows, self.features = options["classes"], *A.shape
+        self.counts, self.exposure = options.get("loss") == "poisson", problem.exposure
+        weights = np.ones(len(y)) if problem.weights is None else problem.weights
+        self.weights = (weights / weights.mean())[:, None]
         self.intercept = not options["no_intercept"]
         self.origin = np.median(A, axis=0).astype(LONG) * self.intercept
         self.A = np.column_stack([A - self.origin, *[np.ones(len(A))] * self.intercept])
@@ -100,21 +126,27 @@ class Model:
     def evaluate(self, x):
         """The objective, the smooth gradient, and each row's root of its Hessian in the scores."""
         scores = self.A @ x.T
-        if not self.classes:
+        if self.counts:
+            logs = np.minimum(scores + np.log(self.exposure[:, None]), 600)
+            slopes, roots = np.exp(logs) - self.y, np.exp(logs / 2)[:, :, None]
+            losses = slopes - self.y * (logs - np.log(np.maximum(self.y, 1)))
+        elif not self.classes:
             slopes, roots = scores - self.y, np.ones((self.rows, 1, 1))
-            loss = (slopes**2).sum() / 2
+            losses = slopes**2 / 2
         elif self.classes == 2:
             margins = (2 * self.y - 1) * scores
             losses = np.logaddexp(0, -margins)
             wrong = np.exp(-np.logaddexp(0, margins))
-            loss, slopes = losses.sum(), (1 - 2 * self.y) * wrong
+            slopes = (1 - 2 * self.y) * wrong
             roots = np.sqrt(wrong * np.exp(-losses))[:, :, None]
         else:
             logs = scores - scores.max(axis=1, keepdims=True)
             logs -= np.log(np.exp(logs).sum(axis=1, keepdims=True))
-            p, loss = np.exp(logs), -(logs * self.y).sum()
+            p, losses = np.exp(logs), -logs * self.y
             slopes = p * (1 - self.y) - self.y * (p * (1 - self.y)).sum(axis=1, keepdims=True)
             roots = np.sqrt(p)[:, :, None] * (np.eye(self.classes) - p[:, None, :])
+        loss, slopes = (self.weights * losses).sum(), self.weights * slopes
+        roots = np.sqrt(self.weights)[:, :, None] * roots
         penalty = self.l2 / 2 * x**2 + self.l1 * abs(x) + self.bumpy * x**2 / (1 + x**2)
         gradient = slopes.T @ self.A / self.rows + (self.l2 + 2 * self.bumpy / (1 + x**2) ** 2) * x
         return loss / self.rows + penalty.sum(), gradient, roots
@@ -156,7 +188,7 @@ class Model:
             while self.evaluate(x - share * step)[0] > value * (1 + 1e-14) and share > 1e-30:
                 share /= 2
             # A far row's curvature can hold Newton's steps back for dozens of iterations.
-            moves = np.abs(self.A @ step.T).max() * share * bool(self.classes) > 0.5
+            moves = np.abs(self.A @ step.T).max() * share * bool(self.classes or self.counts) > 0.5
             small = np.linalg.norm(share * step) <= 1e-8 * np.linalg.norm(x[:, : self.features])
             calm = calm + 1 if small or not (moves or self.l2.any()) else 0
             x = np.where(limits <= share, 0, x - share * step)
@@ -168,7 +200,10 @@ class Model:
         typical = np.median(abs(A), axis=0)
         A /= np.where(typical > 0, typical, np.maximum(abs(A).max(axis=0), 1e-300))
         A /= np.linalg.norm(A, axis=1, keepdims=True)
-        if self.classes == 2:
+        if self.counts:  # the scores of the other rows must stay as they are
+            some = self.y[:, 0] > 0
+            margins = np.vstack([-A[~some], A[some], -A[some]])
+        elif self.classes == 2:
             margins = (2 * self.y - 1) * A
         else:
             leads = self.y[:, None, :] - np.eye(self.classes)
@@ -182,7 +217,8 @@ class Model:
 def judge(problem, result):
     """'right', 'separable', 'unconverged' or 'false', and the error of a converged result."""
     model = Model(problem)
-    if model.classes and not (model.l2.any() or model.l1.any()) and model.is_separable():
+    unpenalised = not (model.l2.any() or model.l1.any())
+    if (model.classes or model.counts) and unpenalised and model.is_separable():
         named = "separable" in result.message
         return (
             "false" if result.status == "converged" else "separable" if named else "unconverged",
@@ -199,7 +235,8 @@ def judge(problem, result):
     if max(errors) > 1e-5 and not model.l2.any() and is_ambiguous(problem):
         # Other coefficients fit as well, so only the objective can be compared.
         first, least = model.evaluate(0 * best)[0], model.evaluate(best)[0]
-        first = problem.y.var() / 2 if model.intercept and not model.classes else first
+        if model.intercept and not model.classes:
+            first = problem.y.mean() if model.counts else problem.y.var() / 2
         errors = [float((model.evaluate(model.moved(found, 1))[0] - least) / first)]
     return "right" if max(errors) <= 1e-5 else "false", max(errors)
 

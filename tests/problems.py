@@ -38,14 +38,10 @@ def pooled(shards):
 
 def solve(group, shards, classes=2, as_sparse=False, **values):
     """The finished run, and its result."""
-    settings, (A, y) = (
-        Settings.from_options(values | {"loss": "logistic" if classes else "squared"}),
-        shards[group.rank],
-    )
-    total = sum(len(y) for _, y in shards)
-    shard = Shard(
-        sparse.csr_array(A) if as_sparse else A, y, np.arange(classes) if classes else None, total
-    )
+    settings = Settings.from_options({"loss": "logistic" if classes else "squared"} | values)
+    (A, y, *amounts), total = shards[group.rank], sum(len(shard[1]) for shard in shards)
+    A, classes = sparse.csr_array(A) if as_sparse else A, np.arange(classes) if classes else None
+    shard = Shard(A, y, classes, total, **dict(zip(("weights", "exposure"), amounts, strict=False)))
     group = group.fork()
     problem = LinearProblem(group, shard, settings.model)
     with Network(group, settings.topology, settings.method.seed) as network:

@@ -52,10 +52,10 @@ def save(path, content):
     return path
 
 
-def read(path, group=None, regression=False, partition="contiguous", seed=0, **options):
+def read(path, group=None, loss="logistic", partition="contiguous", seed=0, **options):
     partition = "iid" if "{rank}" in str(path) else partition
     data = DataOptions(str(path), partition, seed)
-    return load_shard(group or Group(), data, ReadOptions(**options), regression)
+    return load_shard(group or Group(), data, ReadOptions(**options), loss)
 
 
 def dense(shard):

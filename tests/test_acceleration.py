@@ -29,7 +29,7 @@ seeds = st.integers(0, 10**6)
 
 
 def whitening(problem, kind):
-    return change_of_variables(Group(), problem, kind, np.full(problem.rows, problem.loss.bound))
+    return change_of_variables(Group(), problem, kind, problem.loss.first_curvature())
 
 
 @given(seeds, st.sampled_from([0, 2, 5]), st.booleans(), st.sampled_from([0.1, 300]))

@@ -157,16 +157,18 @@ def test_an_estimate_is_right_or_not_given():
     assert given >= 8
 
 
-def judge_draws(group, seeds, options):
-    problems = [awkward.draw(seed, group.size) for seed in seeds]
+def judge_draws(group, seeds, draw, options):
+    problems = [draw(seed, group.size) for seed in seeds]
     results = [solve(group, each.shards, **each.options | options)[1] for each in problems]
     own = list(zip(seeds, problems, results, strict=True))[group.rank :: group.size]
     return [(seed, awkward.judge(problem, result)[0]) for seed, problem, result in own]
 
 
-def verdicts_of(seeds, iterations=30_000, **options):
+def verdicts_of(seeds, iterations=30_000, draw=awkward.draw, **options):
     options["iterations"] = iterations
-    verdicts = dict(pair for rank in on_ranks(3, judge_draws, seeds, options) for pair in rank)
+    verdicts = dict(
+        pair for rank in on_ranks(3, judge_draws, seeds, draw, options) for pair in rank
+    )
     assert not [seed for seed, verdict in verdicts.items() if verdict == "false"]
     return Counter(verdicts.values())
 
@@ -179,6 +181,11 @@ def test_drawn_problems():
 @pytest.mark.parametrize("first", [6000, 6250])
 def test_many_drawn_problems(first):
     assert verdicts_of(range(first, first + 250))["unconverged"] <= 5
+
+
+@pytest.mark.slow
+def test_drawn_weights_and_counts():
+    assert verdicts_of(range(7000, 7200), draw=awkward.draw_weighted)["unconverged"] <= 6
 
 
 @pytest.mark.slow
@@ -216,7 +223,7 @@ def test_a_rank_may_have_no_rows_but_not_labels_of_another_type():
 
 
 def test_a_far_row_cannot_hide_one_rivals_fall_behind_anothers_rise():
-    scores, softmax = np.array([[-6.4, 12.8, -6.4]]), Softmax()
+    scores, softmax = np.array([[-6.4, 12.8, -6.4]]), Softmax(np.ones(1), np.ones(1))
     fading = softmax.fading(scores, scores - [5.7, -1.4, -4.2], 0.7)
     assert fading.tolist() == [[True, False, False]]
     chances = softmax.chances(softmax.without(scores, fading))[0]

@@ -36,7 +36,9 @@ def test_the_plain_loop_solves_the_same_problem(tmp_path, data):
     assert float(full["plain_objective"]) == pytest.approx(float(full["objective"]), rel=1e-3)
 
 
-@pytest.mark.parametrize(("name", "rows"), [("headline", 6), ("defaults", 2), ("loading", 1)])
+@pytest.mark.parametrize(
+    ("name", "rows"), [("headline", 6), ("defaults", 2), ("loading", 1), ("selection", 3)]
+)
 def test_other_tables(tmp_path, data, name, rows):
     if name == "loading" and sys.platform != "linux":
         pytest.skip("reads peak memory from /proc")

@@ -316,7 +316,7 @@ def test_new_categories_never_crowd_out_the_known(tmp_path, monkeypatch):
     stored = read(save(tmp_path / "old", table([[w, i % 2] for i, w in enumerate("ab" * 5)], "cy")))
     monkeypatch.setattr(limits, "CATEGORIES", 2)
     new = save(tmp_path / "new", table([[word, 0] for word in "pqrsba"], "cy"))
-    piece = read_piece(Group(), [str(new)], ReadOptions(), False, stored.schema)
+    piece = read_piece(Group(), [str(new)], ReadOptions(), "logistic", stored.schema)
     assert piece.features.tolist() == [[0, 0]] * 4 + [[0, 1], [1, 0]]
 
 

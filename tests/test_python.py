@@ -24,10 +24,13 @@ from .launching import ROOT, execute, on_ranks, succeed
 from .problems import relative, skewed_shards, solve
 
 
-@pytest.mark.parametrize("estimator", [ProxSkipClassifier(), ProxSkipRegressor()])
+@pytest.mark.parametrize(
+    "estimator", [ProxSkipClassifier(), ProxSkipRegressor(), ProxSkipRegressor(loss="poisson")]
+)
 def test_scikit_learns_checks(estimator):
     outcomes = check_estimator(estimator, on_skip=None)
-    assert sum(outcome["status"] == "passed" for outcome in outcomes) > 40
+    passed = [outcome["check_name"] for outcome in outcomes if outcome["status"] == "passed"]
+    assert len(passed) > 40 and sum("sample_weight_equivalence" in name for name in passed) == 2
 
 
 def test_a_pipeline_in_a_plain_process():

@@ -43,6 +43,7 @@ def test_the_run_folder_and_the_report(tmp_path):
     outcome = succeed(cli("run", "-n", 4, "--reference", "--record-every", 100, cwd=tmp_path))
     (folder,) = (tmp_path / "runs").iterdir()
     assert sorted(path.name for path in folder.iterdir()) == [
+        "coefficients.csv",
         "model.npz",
         "summary.json",
         "trace.csv",

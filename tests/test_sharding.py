@@ -42,7 +42,11 @@ def test_every_row_lands_on_exactly_one_rank(tmp_path, ranks):
         cases.append(
             (
                 save(tmp_path / str(index), content),
-                {"partition": partition, "regression": regression, "seed": index},
+                {
+                    "partition": partition,
+                    "loss": "squared" if regression else "logistic",
+                    "seed": index,
+                },
             )
         )
         truths.append(y)

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import click
 
-from ..options import ACCELERATIONS, LOSSES, MISSING, NODE_WEIGHTS, PRECONDITIONERS
+from ..options import ACCELERATIONS, CV, LOSSES, MISSING, NODE_WEIGHTS, PRECONDITIONERS
 
 F = TypeVar("F", bound=Callable[..., Any])
 Flags = dict[str, dict[str, Any]]
@@ -26,6 +26,13 @@ def _switch(text: str) -> dict[str, Any]:
     return {"is_flag": True, "help": text}
 
 
+def _number_or_cv(text: str) -> float | str:
+    try:
+        return CV if text == CV else float(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is neither a number nor {CV}.") from None
+
+
 RANKS: Flags = {"-n": _value(click.IntRange(1), "N", "Start N ranks here, on however few cores.")}
 
 DATA: Flags = {
@@ -38,6 +45,8 @@ DATA: Flags = {
         multiple=True,
     ),
     "--label": _value(str, "COLUMN", "A table's label, by name or number from 0. [the last]"),
+    "--weights": _value(str, "COLUMN", "How many rows each row stands for. [1]"),
+    "--exposure": _value(str, "COLUMN", "The time or size behind each count, for poisson. [1]"),
     "--drop": _value(str, "COLUMN,...", "Leave columns out.", multiple=True),
     "--categorical": _value(str, "COLUMN,...", "Treat columns as words.", multiple=True),
     "--partition": _value(str, "HOW", "iid (default), contiguous, sorted or dirichlet:0.1."),
@@ -58,11 +67,12 @@ FORMAT: Flags = {
 
 MODEL: Flags = {
     "--loss": _one_of(LOSSES, "Logistic is softmax for 3 or more classes. [logistic]"),
-    "--l2": _value(float, "WEIGHT", "Adds l2/2 * |w|^2. [1/rows]"),
+    "--l2": _value(_number_or_cv, "WEIGHT", "Adds l2/2 * |w|^2; cv cross-validates it. [1/rows]"),
     "--l1": _value(float, "WEIGHT", "Adds l1 * sum |w_j|. [0]"),
     "--nonconvex": _value(float, "WEIGHT", "Adds WEIGHT * sum w_j^2/(1 + w_j^2). [0]"),
     "--no-intercept": _switch("Fit no intercept."),
     "--standardize": _switch("Fit as if each feature had unit variance."),
+    "--class-weight": _one_of(("balanced",), "Give each class the same total weight."),
     "--node-weights": _one_of(NODE_WEIGHTS, "Weigh nodes by their rows, or equally. [rows]"),
 }
 

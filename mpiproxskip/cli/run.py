@@ -13,7 +13,9 @@ INTERRUPTED = 75  # EX_TEMPFAIL: try again
 @click.command(context_settings={"allow_extra_args": True})
 @flags.with_flags(flags.RANKS, flags.DATA)
 @click.option("--test-data", metavar="SOURCE", help="Data to score the model on at the end.")
-@flags.with_flags(flags.MODEL, flags.METHOD, flags.LENGTH)
+@flags.with_flags(flags.MODEL)
+@click.option("--inference", is_flag=True, help="Fit with no penalty, and add standard errors.")
+@flags.with_flags(flags.METHOD, flags.LENGTH)
 @click.option("--reference", is_flag=True, help="Also record the distance to the true optimum.")
 @flags.with_flags(flags.OUTPUT)
 @click.option("--resume", is_flag=True, help="Continue the run in --out, or start it.")
@@ -50,7 +52,8 @@ def run(**values: Any) -> int:
         summary = training.carry_out()
     if summary["status"] == "diverged":
         raise RunError(summary["message"])
-    console.conclude(summary, training.folder)
+    if "rounds" in summary:
+        console.conclude(summary, training.folder)
     if summary["status"] == "interrupted":
         console.warn(
             f"interrupted. To go on, repeat the command with --resume --out {training.folder}"

@@ -1,6 +1,7 @@
 """Sending rows to their ranks, in small messages that land where they will stay."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,14 +13,16 @@ from .piece import csr
 MESSAGE_BYTES = 2**18
 
 
-def deal(group: Group, features: Matrix, targets: Array, owners: Array) -> tuple[Matrix, Array]:
-    """Each rank's rows and their targets, in file order. Collective."""
+def deal(
+    group: Group, features: Matrix, beside: list[Any], owners: Array
+) -> tuple[Matrix, list[Any]]:
+    """Each rank's rows in file order, and their entries of any arrays ``beside``. Collective."""
     is_sparse = sparse.issparse(features)
-    rows, entries = group.sum([len(targets), features.size]).tolist()
+    rows, entries = group.sum([len(owners), features.size]).tolist()
     plan = _Plan(group, owners, max(1, MESSAGE_BYTES * rows // (8 * (entries + rows))))
-    targets = plan.move(targets)
+    beside = [None if array is None else plan.move(array) for array in beside]
     if not is_sparse:
-        return plan.move(features), targets
+        return plan.move(features), beside
     lengths = plan.move(np.diff(features.indptr).astype(np.int32))
     starts = np.append(0, lengths.cumsum(dtype=np.int64))
     columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
@@ -27,7 +30,7 @@ def deal(group: Group, features: Matrix, targets: Array, owners: Array) -> tuple
         outgoing, span = features[sent], slice(starts[received.start], starts[received.stop])
         group.swap(shift, outgoing.indices.astype(np.int32, copy=False), columns[span])
         group.swap(shift, outgoing.data, values[span])
-    return csr(lengths, columns, values, features.shape[1]), targets
+    return csr(lengths, columns, values, features.shape[1]), beside
 
 
 class _Plan:

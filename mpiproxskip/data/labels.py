@@ -39,8 +39,8 @@ class Classes(NamedTuple):
 class Labels:
     """Values for regression; else codes into the spellings met so far."""
 
-    def __init__(self, regression: bool) -> None:
-        self.regression = regression
+    def __init__(self, loss: str) -> None:
+        self._loss, self.regression = loss, loss != "logistic"
         self.as_text = False
         self._entries = array("d")
         self._spellings: list[Spelling] = []
@@ -69,7 +69,7 @@ class Labels:
             for code in np.flatnonzero(np.isnan(entries)).tolist():
                 if cells[code] != ABSENT:
                     raise InputError(
-                        f"{first(code)} is not a finite number, which --loss squared needs. "
+                        f"{first(code)} is not a finite number, which --loss {self._loss} needs. "
                         "Correct it, or use --loss logistic."
                     )
         else:
@@ -80,9 +80,14 @@ class Labels:
                     where = first(code) if math.isnan(value) else ""
                     self._spellings.append(Spelling(clean(cell), value, self._site, where))
             entries = np.array([self._codes[cell] for cell in cells], float)
-        self.extend_values(entries[codes])
+        self.extend_values(entries[codes], place)
 
-    def extend_values(self, values: Array) -> None:
+    def extend_values(self, values: Array, place: Callable[[int], str]) -> None:
+        if self._loss == "poisson" and (negative := np.flatnonzero(values < 0)).size:
+            raise InputError(
+                f"{place(int(negative[0]))}: the count {values[negative[0]]:g} is negative. "
+                "Correct it, or use --loss squared."
+            )
         self._entries.frombytes(values.tobytes())
 
     def keep(self, rows: Array) -> None:
@@ -181,7 +186,7 @@ def _classes(found: list[Spelling], as_text: bool) -> Classes:
     if scattered or (not as_words and len(classes) > MANY_CLASSES):
         warnings.append(
             f"the labels are {len(classes)} numbers from {classes[0]} to {classes[-1]}, and each "
-            "becomes a class. If they are amounts, add --loss squared."
+            "becomes a class. If they are amounts, add --loss squared or poisson."
         )
     notes += spellings.near_misses("the labels", classes.astype(str).tolist())
     return Classes(classes, notes, warnings)

@@ -18,13 +18,13 @@ from .shard import Schema, Shard
 from .sources import RANK, find_files
 
 
-def load_shard(group: Group, data: DataOptions, options: ReadOptions, regression: bool) -> Shard:
+def load_shard(group: Group, data: DataOptions, options: ReadOptions, loss: str) -> Shard:
     """Collective. Dealing out rows is charged to ``load``, and agreeing on them to ``setup``."""
     require(
         RANK not in data.name or data.partition == "iid",
         "with one file per node the rows stay where they are. Leave out --partition.",
     )
-    piece = read_piece(group, data.sources, options, regression)
+    piece = read_piece(group, data.sources, options, loss)
     with group.together():
         require(
             RANK not in data.name or len(piece.labels),
@@ -37,10 +37,11 @@ def load_shard(group: Group, data: DataOptions, options: ReadOptions, regression
     )
     stay = piece.one_each and not idle and data.partition == "iid"
     classes = piece.labels.agree_on_classes(group)
-    features, (targets, _), schema = (
-        piece.features,
-        piece.labels.encode(classes.names),
-        piece.schema,
+    features, schema = piece.features, piece.schema
+    targets, weights, exposure = (
+        piece.labels.encode(classes.names)[0],
+        piece.weights,
+        piece.exposure,
     )
     notes = pooled_notes(group, piece.notes) + classes.notes
     warnings = classes.warnings + piece.warnings
@@ -54,9 +55,22 @@ def load_shard(group: Group, data: DataOptions, options: ReadOptions, regression
         with group.charging("load"):
             count = 0 if classes.names is None else len(classes.names)
             ranks = owners(group, group.size, targets, count, data)
-            features, targets = deal(group, features, targets, ranks)
+            features, (targets, weights, exposure) = deal(
+                group, features, [targets, weights, exposure], ranks
+            )
     partition = "per node" if stay else data.partition
-    return Shard(features, targets, classes.names, total, schema, notes, warnings, partition)
+    return Shard(
+        features,
+        targets,
+        classes.names,
+        total,
+        schema,
+        notes,
+        warnings,
+        partition,
+        weights,
+        exposure,
+    )
 
 
 def pooled_notes(group: Group, notes: list[str]) -> list[str]:
@@ -71,11 +85,11 @@ def read_piece(
     group: Group,
     sources: Sequence[str],
     options: ReadOptions,
-    regression: bool,
+    loss: str,
     stored: Schema | None = None,
 ) -> Piece:
     """This rank's rows of the files, before any are dealt out. Collective."""
-    request = Request(group, ", ".join(sources), [], options, regression, stored)
+    request = Request(group, ", ".join(sources), [], options, loss, stored)
     if request.name in named.BUNDLED and not group.on_root(Path(request.name).is_file):
         from .formats.bundled import read_bundled
 

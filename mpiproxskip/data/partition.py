@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, ordered_bits
 from ..errors import require
 from ..options import DataOptions
 from ..parallel.group import Group
@@ -25,11 +25,11 @@ def owners(group: Group, nodes: int, targets: Array, classes: int, options: Data
         return _owner_at(ends, positions)
     if options.partition == "sorted":
         keys = targets.astype(np.intp) if classes else _brackets(group, targets, ends)
-        within, sizes = _places_within(group, keys, classes or 2 * nodes)
+        within, sizes = places_within(group, keys, classes or 2 * nodes)
         return _owner_at(ends, (sizes.cumsum() - sizes)[keys] + within)
     require(classes, "--partition dirichlet needs classes. For regression use sorted or iid.")
     keys = targets.astype(np.intp)
-    within, sizes = _places_within(group, keys, classes)
+    within, sizes = places_within(group, keys, classes)
     quotas = group.on_root(lambda: _dirichlet_quotas(sizes, nodes, options))
     result = np.empty(len(keys), np.int32)
     for key, size in enumerate(sizes.tolist()):
@@ -65,7 +65,7 @@ def shuffled(positions: Array, total: int, seed: int) -> Array:
     return result.view(np.int64)
 
 
-def _places_within(group: Group, keys: Array, count: int) -> tuple[Array, Array]:
+def places_within(group: Group, keys: Array, count: int) -> tuple[Array, Array]:
     """Each row's place among all rows with its key, in file order; and the rows per key."""
     own = np.bincount(keys, minlength=count)
     places = np.empty(len(keys), np.int64)
@@ -76,8 +76,7 @@ def _places_within(group: Group, keys: Array, count: int) -> tuple[Array, Array]
 
 def _brackets(group: Group, values: Array, ends: Array) -> Array:
     """Keys in the values' order that tell apart any two values on different sides of a cut."""
-    bits = (values + 0.0).view(np.uint64)  # −0.0 becomes 0.0
-    ordered = np.where(bits >> np.uint64(63), ~bits, bits | np.uint64(2**63))
+    ordered = ordered_bits(values)
     ascending = np.sort(ordered)
     # The value at each cut, found bit by bit from counts alone.
     cuts = np.zeros(len(ends) - 1, np.uint64)

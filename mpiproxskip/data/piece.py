@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, Matrix
-from ..options import ReadOptions
+from ..errors import require
+from ..options import ReadOptions, flag
 from ..parallel.group import Group
 from .labels import Labels
 from .shard import Schema
@@ -30,7 +31,7 @@ class Request:
     name: str  # as the user gave it
     paths: list[Path]
     options: ReadOptions
-    regression: bool
+    loss: str
     stored: Schema | None = None  # a trained model's, which the files must be read into
     shared: bool = False
     stay: bool = False  # each rank has one file, and keeps its rows
@@ -42,6 +43,15 @@ class Request:
     def site(self, path: Path) -> str:
         """What a file is called beside the others."""
         return "" if self.shared else str(path)
+
+    def refuse_table_options(self, *names: str) -> None:
+        for name in names:
+            given = getattr(self.options, name)
+            require(not given, f"{self.name} is not a table. Leave out {flag(name)}.")
+        require(
+            not (self.stored and self.stored.exposure),
+            f"{self.name} is not a table, and the model needs an exposure column. Give a table.",
+        )
 
     def inspect(self, look: Callable[[], T]) -> T:
         """Run ``look`` on each rank, or once for a shared file, failing together. Collective."""
@@ -63,6 +73,8 @@ class Piece:
     incomplete: Array | None = None  # rows that a model trained with --missing drop must skip
     source: str = ""  # this rank's files
     one_each: bool = False
+    weights: Array | None = None
+    exposure: Array | None = None
 
     def targets(self, classes: Array | None) -> Array:
         """As ``Labels.encode``, with no label for a skipped row."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -32,11 +33,13 @@ class Schema:
     columns: tuple[Column, ...] = ()
     missing: str = "refuse"
     na_values: tuple[str, ...] = ()
+    weights: str | None = None  # a column's name
+    exposure: str | None = None
 
-    def feature_names(self) -> list[str]:
+    def feature_names(self) -> Sequence[str | int]:
         """By the user's own columns, and ``column=value`` for a category; else by their index."""
         if not self.columns:
-            return [str(index + (self.index_base or 0)) for index in range(self.features)]
+            return range(self.index_base or 0, self.features + (self.index_base or 0))
         return [
             name
             for column in self.columns
@@ -66,11 +69,13 @@ class Shard:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     partition: str = ""
+    weights: Array | None = None  # (rows,), above 0
+    exposure: Array | None = None
 
     def arrays(self) -> list[Array]:
         data = self.features
         parts = [data.data, data.indices, data.indptr] if sparse.issparse(data) else [data]
-        return [*parts, self.targets]
+        return [*parts, *(a for a in (self.targets, self.weights, self.exposure) if a is not None)]
 
     def checksum(self) -> int:
         checksum = zlib.crc32(

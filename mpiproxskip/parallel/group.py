@@ -51,6 +51,10 @@ class Group:
         """Count bytes that this rank sent by other means. Local."""
         self.sent[self._account] += nbytes
 
+    def total_sent(self) -> int:
+        """By all ranks, on all accounts."""
+        return int(self.sum(sum(self.sent.values())))
+
     def _charge_tree(self, nbytes: int) -> None:
         # One message on each edge of a spanning tree: one for every rank but the root.
         self.charge(0 if self.is_root else nbytes)

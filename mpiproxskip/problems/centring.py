@@ -23,7 +23,7 @@ def recentred(group: Group, problem: LinearProblem) -> LinearProblem:
     """
     if not problem.options.intercept:
         return problem
-    targets = problem.shard.targets
+    targets = problem.loss.targets
     target_range = _ranges(targets[:, None] * problem.loss.is_quadratic)
     far = _is_far(*np.hstack([_ranges(problem.data[:FIRST_ROWS]), target_range]))
     suspects = np.array(group.broadcast(np.flatnonzero(far).tolist()), int)
@@ -40,7 +40,8 @@ def recentred(group: Group, problem: LinearProblem) -> LinearProblem:
     vars(moved).pop("_blocks", None)
     moved.origin, moved.target_origin = origin[:-1], float(origin[-1])
     moved.data = _minus(problem.data, moved.origin)
-    moved.shard = replace(problem.shard, features=moved.data, targets=targets - origin[-1])
+    moved.loss = copy.copy(problem.loss)
+    moved.loss.targets = targets - origin[-1]
     if (plain := problem.plain_variables).shift.size:
         moved.plain_variables = replace(plain, shift=plain.shift - moved.origin)
     return moved

@@ -74,6 +74,7 @@ def _kernel_arguments(
         gradient=np.zeros(size),
         scores=np.zeros((problem.outputs + 2, at_a_time)),
         picks=np.zeros(at_a_time, np.uint32),
+        weights=np.ones(at_a_time),
         anchor_gradient=np.zeros(size * reduces),
         anchor_slopes=np.zeros((problem.outputs, problem.rows if reduces else 0)),
         counts=np.zeros(4, np.int64),

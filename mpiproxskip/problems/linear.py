@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,14 +12,14 @@ from .. import limits
 from ..arrays import Array, norm
 from ..data.shard import Schema, Shard
 from ..errors import require
-from ..options import ModelOptions
+from ..options import CV, ModelOptions
 from ..parallel.group import Group
 from ..parallel.memory import Allowance, allowance
 from . import moments
 from .kernels.records import BLOCK_ROWS, Rows, Terms
-from .losses import Logistic, Loss, Softmax, Squared
 from .steps import Problem
 from .variables import Variables
+from .weighting import loss_of, row_weights
 
 BYTES_PER_PARAMETER = 8 * 30  # vectors of the method, its channels and the monitoring
 BLOCKED_FEATURES = 64  # wider rows vectorise well as they are
@@ -31,7 +30,8 @@ class LinearProblem(Problem):
 
     Standardizing leaves the data alone. It measures each coefficient in its own ``unit`` in the
     penalties, and makes ``plain_variables`` those of the standardized data. Building one is
-    collective; its methods are local.
+    collective; its methods are local. ``data`` and ``loss`` hold the rows that count, and ``shard``
+    those that it was built from.
     """
 
     rows: int
@@ -41,23 +41,24 @@ class LinearProblem(Problem):
         self.data = shard.features
         self.rows, self.features = self.data.shape
         classes = 0 if shard.classes is None else len(shard.classes)
-        self.loss: Loss = Softmax() if classes > 2 else Logistic() if classes else Squared()
         self.outputs = classes if classes > 2 else 1
         self.width = self.features + options.intercept
         room = allowance(group)
         with group.together():
             self._check_size(room)
             self._check_magnitude()
+        weights, self.total_weight = row_weights(group, shard, options)
+        self.loss, self.weight = loss_of(group, shard, options, weights, self.total_weight)
         self.start = np.zeros(self.outputs * self.width)
-        uniform = options.node_weights == "uniform"
-        self.weight = 1 / self.rows if uniform else group.size / shard.total_rows
-        self.l2 = 1 / shard.total_rows if options.l2 is None else float(options.l2)
+        self.intercepts(self.start)[:] = self.loss.first_score
+        usual = 0.0 if options.inference else 1 / self.total_weight
+        self.l2 = usual if options.l2 is None or options.l2 == CV else float(options.l2)
         self.l1, self.nonconvex = float(options.l1), float(options.nonconvex)
         self.unit = np.ones(self.features)
         self.origin, self.target_origin = np.empty(0), 0.0  # by ``recentred``
         self.plain_variables = Variables()
         if options.standardize:
-            self._standardize(group)
+            self._standardize(group, weights / self.total_weight)
 
     def _check_size(self, room: Allowance) -> None:
         size = self.outputs * self.features
@@ -85,8 +86,7 @@ class LinearProblem(Problem):
             "it, or check whether it stands for a missing value.",
         )
 
-    def _standardize(self, group: Group) -> None:
-        weights = np.full(self.rows, 1 / self.shard.total_rows)
+    def _standardize(self, group: Group, weights: Array) -> None:
         mean = group.sum(weights @ self.data)
         deviation = np.sqrt(group.sum(moments.column_squares(self.data, weights, mean)))
         self.unit = np.where(deviation > 1e-12 * np.abs(mean), deviation, 1.0)
@@ -99,8 +99,7 @@ class LinearProblem(Problem):
         """The same penalties and weight, with only those of the rows."""
         part, data = copy.copy(self), self.data[rows]
         vars(part).pop("_blocks", None)
-        part.shard = replace(self.shard, features=data, targets=self.shard.targets[rows])
-        part.data, part.rows = data, data.shape[0]
+        part.data, part.rows, part.loss = data, data.shape[0], self.loss.on_rows(rows)
         return part
 
     @property
@@ -143,15 +142,12 @@ class LinearProblem(Problem):
         total *= self.weight
         return total
 
-    def column_squares(self) -> Array:
-        return moments.column_squares(self.data, np.ones(self.rows), np.zeros(self.features))
-
     def value(self, x: Array) -> float:
         """Of the loss alone."""
-        return self.weight * self.loss.evaluate(self.scores(x), self.shard.targets)[0]
+        return self.weight * self.loss.evaluate(self.scores(x))[0]
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
-        value, slopes = self.loss.evaluate(self.scores(x), self.shard.targets)
+        value, slopes = self.loss.evaluate(self.scores(x))
         gradient = self.weighted_rows(slopes)
         v = self.unit * self.coefficients(x)
         value = self.weight * value + self.l2 / 2 * np.vdot(v, v) + self.l1 * np.abs(v).sum()
@@ -212,9 +208,8 @@ class LinearProblem(Problem):
         )
 
     def column_names(self, columns: Iterable[int]) -> list[str]:
-        known = self.shard.schema or Schema(self.features)
-        names = [*known.feature_names(), "the intercept"]
-        return [names[column] for column in columns]
+        names = (self.shard.schema or Schema(self.features)).feature_names()
+        return [str(names[c]) if c < self.features else "the intercept" for c in columns]
 
     def stationarity(self, x: Array, gradient: Array) -> Array:
         if not self.l1:
@@ -237,18 +232,22 @@ class LinearProblem(Problem):
 
     @property
     def terms(self) -> Terms:
-        return Terms(self.loss.code, self.weight, self.l2, self.nonconvex, self.l1, self.unit)
+        loss = self.loss
+        return Terms(
+            loss.code, loss.steepest, self.weight, self.l2, self.nonconvex, self.l1, self.unit
+        )
 
     def kernel_rows(self, full_passes: bool) -> Rows:
-        data, targets = self.data, self.shard.targets
+        data, weights = self.data, self.loss.weights
+        labels = self.loss.targets, np.empty(0) if (weights == 1).all() else weights.copy()
         no_rows, no_blocks = np.empty((0, 0)), np.empty((0, 0, 0))
         if sparse.issparse(data):
             starts = data.indptr.astype(np.uint64)
             columns = data.indices.astype(np.int32, copy=False).view(np.uint32)
-            return Rows(targets, no_rows, no_blocks, starts, columns, data.data, self.features)
+            return Rows(*labels, no_rows, no_blocks, starts, columns, data.data, self.features)
         blocks = self._blocks if full_passes and self.features <= BLOCKED_FEATURES else no_blocks
         no_entries = np.empty(0, np.uint64), np.empty(0, np.uint32), np.empty(0)
-        return Rows(targets, data, blocks, *no_entries, self.features)
+        return Rows(*labels, data, blocks, *no_entries, self.features)
 
     @cached_property
     def _blocks(self) -> Array:

@@ -18,12 +18,15 @@ if TYPE_CHECKING:
     from ..network.network import Layout
     from ..solver.loop import Progress
 
+SEARCH_PATIENCE = 10  # seconds between lines
+
 
 class Console:
     def __init__(self, is_root: bool, quiet: bool) -> None:
         self._is_root = is_root
         self._speaks = is_root and not quiet
         self._first_parameters: dict[str, Any] = {}
+        self.largest: list[str] = []  # lines on the coefficients, for the conclusion
 
     def say(self, text: str) -> None:
         if self._speaks:
@@ -45,18 +48,19 @@ class Console:
         self.entry("data", f"{data['source']}: {', '.join(facts)}; {data['partition']} shards")
         if data["label"] is not None:
             self.entry("", f"the label is column {data['label']!r}; --label chooses another")
+        if named := [f"{n} from column {data[n]!r}" for n in ("weights", "exposure") if data[n]]:
+            self.entry("", ", ".join(named))
         for note in data["notes"]:
             self.entry("", note)
         for warning in data["warnings"]:
             self.warn(warning)
 
-    def introduce(self, data: dict[str, Any], layout: Layout, parameters: dict[str, Any]) -> None:
-        self.describe_data(data)
+    def describe_network(self, layout: Layout, link_loss: float) -> None:
         size = f"{counted(layout.nodes, 'node')}, {counted(layout.edges, 'edge')}"
         size += f" in {counted(layout.matchings, 'matching')}" * bool(layout.matchings)
         size += f", spectral gap {layout.spectrum.gap:.4g}" * (layout.topology != SERVER)
-        if loss := parameters.get("link_loss"):
-            size += f"; each link is down in {100 * loss:g}% of the rounds"
+        if link_loss:
+            size += f"; each link is down in {100 * link_loss:g}% of the rounds"
         self.entry("network", f"{layout.topology}: {size}")
         for note in layout.notes:
             self.entry("", note)
@@ -65,7 +69,33 @@ class Console:
             self.entry("", f"ranks 0, 1, ... are the nodes {order}")
         if layout.nodes == 1:
             self.entry("", "one node sends nothing; -n 4 starts four")
+
+    def describe_search(self, search: dict[str, Any]) -> None:
+        grid, losses = search["l2"], search["loss"]
+        best, cost = losses.index(min(losses)), in_bytes(sum(search["bytes"].values()))
+        self.entry("cv", f"l2 {grid[best]:.3g} has the least held-out loss, {losses[best]:.5g}")
+        self.entry(
+            "", f"{search['fits']} fits took {counted(search['rounds'], 'round')} and {cost}"
+        )
+        if best == 0:
+            self.entry("", "that is the strongest of those tried; --standardize may help")
+        if search["unconverged"]:
+            self.warn(f"{search['unconverged']} of the folds' fits did not converge.")
+
+    def search_progress(self) -> Callable[[int, int], None]:
+        due = time.monotonic() + SEARCH_PATIENCE
+
+        def report(done: int, fits: int) -> None:
+            nonlocal due
+            if time.monotonic() >= due:
+                due = time.monotonic() + SEARCH_PATIENCE
+                self.entry("running", f"cross-validation: {done} of {fits} fits")
+
+        return report
+
+    def describe_fit(self, parameters: dict[str, Any]) -> None:
         penalties = [f"{n} {parameters[n]:.3g}" for n in ("l1", "nonconvex") if parameters[n]]
+        penalties += ["balanced classes"] * bool(parameters["class_weight"])
         self.entry(
             "model",
             ", ".join([f"{parameters['loss']} loss, l2 {parameters['l2']:.3g}", *penalties]),
@@ -84,9 +114,13 @@ class Console:
         self.entry("result", f"{outcome} after {work}; objective {summary['objective'] or 0:.9g}")
         if summary["status"] == "converged" and (remark := summary["message"].partition("; ")[2]):
             self.entry("", remark)
+        for number, line in enumerate(self.largest):
+            self.entry("" if number else "largest", line)
         for name, score in summary.get("scores", {}).items():
             self.entry(name, in_words(score))
         parts = ", ".join(f"{account} {in_bytes(count)}" for account, count in sent.items())
+        scoring = summary.get("scoring", {}).get("bytes")
+        parts += f"; and {in_bytes(scoring)} to score" if scoring else ""
         self.entry("bytes", f"{in_bytes(sum(sent.values()))} sent: {parts}")
         names = ("compute", "communicate", "monitor", "load")
         parts = ", ".join(f"{name} {in_seconds(seconds[name])}" for name in names)

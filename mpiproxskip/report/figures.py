@@ -139,6 +139,23 @@ def cost_figure(curves: Sequence[Curve], metric: str, costs: Sequence[str] = COS
     return figure
 
 
+def cv_figure(search: Mapping[str, Any], loss: str) -> Figure:
+    figure, ((axes,),) = panels(1, 1)
+    figure.set_figwidth(4.6)
+    grid, losses, colour = search["l2"], search["loss"], METHOD_STYLES["proxskip"][1]
+    folds = axes.plot(grid, search["loss_by_fold"], color="#999999", linewidth=0.6)
+    folds[0].set_label("each fold")
+    axes.plot(grid, losses, "o-", color=colour, markersize=3, label="all rows")
+    best = grid[int(np.argmin(losses))]
+    axes.axvline(best, color=colour, linestyle=":", label=f"chosen: {best:.3g}")
+    names = {"logistic": "log loss", "squared": "squared error / 2", "poisson": "deviance / 2"}
+    axes.set(xscale="log", xlabel="l2", ylabel=f"held-out {names[loss]}")
+    low, high = axes.get_ylim()
+    axes.set_ylim(max(low, 0), min(high, 1.5 * losses[0] or high))  # an overfit can be far worse
+    legend_below(figure, axes, 3)
+    return figure
+
+
 def save(figure: Figure, stem: Path) -> list[Path]:
     """Write a PNG and a PDF."""
     from matplotlib import rc_context

@@ -1,4 +1,4 @@
-"""The run folder: summary.json, trace.csv and model.npz."""
+"""The run folder: its summary, trace, model and coefficients."""
 
 import os
 import platform
@@ -19,11 +19,13 @@ from ..arrays import Array
 from ..errors import InputError, require
 from ..parallel.runtime import library
 from ..solver.result import Result
+from .coefficients import Coefficients
 from .model import Model
 from .tables import in_bytes, without_nan, write_csv
 
 FORMAT_VERSION = 1
 SUMMARY, TRACE, MODEL = "summary.json", "trace.csv", "model.npz"
+COEFFICIENTS, CV_CURVE = "coefficients.csv", "cv"
 
 
 def fresh_name(*words: str) -> Path:
@@ -74,7 +76,11 @@ def summary_of(result: Result, **sections: Any) -> dict[str, Any]:
 
 
 def write_run(
-    folder: Path, summary: dict[str, Any], trace: dict[str, Array], model: Model | None
+    folder: Path,
+    summary: dict[str, Any],
+    trace: dict[str, Array],
+    model: Model | None,
+    coefficients: Coefficients,
 ) -> None:
     """A new folder appears whole. In an old one, the summary goes first and returns last."""
     exists = folder.exists()
@@ -87,11 +93,16 @@ def write_run(
             write_csv(stage / TRACE, list(trace), zip(*columns, strict=True))
             if model:
                 model.save(stage / MODEL)
+                write_csv(stage / COEFFICIENTS, coefficients.header, coefficients.rows())
+            if "cv" in summary:
+                from .figures import cv_figure, save
+
+                save(cv_figure(summary["cv"], summary["parameters"]["loss"]), stage / CV_CURVE)
             if exists:
-                (folder / SUMMARY).unlink(missing_ok=True)
-                (folder / MODEL).unlink(missing_ok=True)
-                for name in [MODEL] * bool(model) + [TRACE, SUMMARY]:
-                    os.replace(stage / name, folder / name)
+                for name in (SUMMARY, MODEL, COEFFICIENTS, f"{CV_CURVE}.png", f"{CV_CURVE}.pdf"):
+                    (folder / name).unlink(missing_ok=True)
+                for path in sorted(stage.iterdir(), key=lambda path: path.name == SUMMARY):
+                    os.replace(path, folder / path.name)
             else:
                 stage.rename(folder)
             files.sync_folder(folder if exists else folder.parent)

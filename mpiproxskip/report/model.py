@@ -3,6 +3,7 @@
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
@@ -11,8 +12,15 @@ from ..arrays import Array, Matrix
 from ..data.shard import Schema
 from ..errors import InputError
 from ..parallel.group import Group
+from .scores import class_scores, deviance, regression_scores
 
-FORMAT_VERSION = 2  # 1 had no further markers of missing values in its schema
+FORMAT_VERSION = 2  # 1 had no loss, and in its schema no weights, exposure or na_values
+
+
+class Rows(Protocol):
+    features: Matrix
+    weights: Array | None
+    exposure: Array | None
 
 
 @dataclass(frozen=True)
@@ -21,6 +29,7 @@ class Model:
     intercept: Array  # (), or (classes,)
     classes: Array | None
     schema: Schema
+    loss: str
 
     def save(self, path: Path) -> None:
         arrays = {
@@ -28,6 +37,7 @@ class Model:
             "coef": self.coef,
             "intercept": self.intercept,
             "classes": np.empty(0) if self.classes is None else self.classes,
+            "loss": self.loss,
             "schema": json.dumps(self.schema.to_json()),
         }
         files.write_arrays(path, arrays)
@@ -41,13 +51,17 @@ class Model:
         try:
             schema = Schema.from_json(json.loads(arrays["schema"].item()))
             classes = arrays["classes"] if arrays["classes"].size else None
-            return cls(arrays["coef"], arrays["intercept"], classes, schema)
+            loss = str(arrays.get("loss", "squared" if classes is None else "logistic"))
+            return cls(arrays["coef"], arrays["intercept"], classes, schema, loss)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path} is damaged ({error}). Restore it from a copy.") from None
 
-    def scores(self, features: Matrix) -> Array:
-        """(rows,) for regression, else (rows, classes)."""
-        scores = features @ self.coef.T + self.intercept
+    def scores(self, rows: Rows) -> Array:
+        """(rows, classes); or for regression the predictions, (rows,)."""
+        scores = rows.features @ self.coef.T + self.intercept
+        if self.loss == "poisson":
+            with np.errstate(over="ignore"):
+                return np.exp(scores) * (1 if rows.exposure is None else rows.exposure)
         binary = self.classes is not None and scores.ndim == 1
         return np.column_stack([np.zeros(len(scores)), scores]) if binary else scores
 
@@ -59,23 +73,24 @@ class Model:
         odds = np.exp(scores - scores.max(axis=1, keepdims=True))
         return odds / odds.sum(axis=1, keepdims=True)
 
-    def score(self, group: Group, scores: Array, targets: Array) -> dict[str, float]:
+    def score(
+        self, group: Group, scores: Array, targets: Array, weights: Array | None
+    ) -> dict[str, float]:
         """Over all ranks' labelled rows; empty if there are none. Collective."""
-        labelled = ~np.isnan(targets)
-        scores, targets = scores[labelled], targets[labelled]
-        rows = int(group.sum(len(targets)))
+        weighted, weights = (
+            weights is not None,
+            np.ones(len(targets)) if weights is None else weights,
+        )
+        counted = ~np.isnan(targets) & (weights > 0)
+        scores, targets, weights = scores[counted], targets[counted], weights[counted]
+        rows, unknown, weighted = group.sum([len(targets), (targets < 0).sum(), weighted]).tolist()
         if not rows:
             return {}
+        found = {"rows": rows} | ({"weighted": True} if weighted else {})
         if self.classes is not None:
-            right, unknown = group.sum(
-                [(scores.argmax(axis=1) == targets).sum(), (targets < 0).sum()]
+            return (
+                found | class_scores(group, scores, targets, weights) | {"unknown_labels": unknown}
             )
-            return {"rows": rows, "accuracy": right / rows, "unknown_labels": int(unknown)}
-        # About the mean, and then less what rounding has left of it.
-        centred = targets - group.sum(targets.sum()) / rows
-        errors, squares, offset = group.sum(
-            [((scores - targets) ** 2).sum(), centred @ centred, centred.sum()]
-        )
-        spread = squares - offset**2 / rows
-        r2 = 1 - errors / spread if spread > 1e-10 * squares else float(errors == 0)
-        return {"rows": rows, "rmse": float(np.sqrt(errors / rows)), "r2": float(r2)}
+        if self.loss == "poisson":
+            found["deviance"] = deviance(group, scores, targets, weights)
+        return found | regression_scores(group, scores, targets, weights)

@@ -29,11 +29,15 @@ def counted(count: float, noun: str) -> str:
 
 
 def in_words(score: dict[str, float]) -> str:
-    if "accuracy" in score:
-        unknown = score["unknown_labels"]
-        caveat = f" ({unknown:,} with a label that the model does not know)" if unknown else ""
-        return f"accuracy {score['accuracy']:.4f} on {counted(score['rows'], 'row')}{caveat}"
-    return f"RMSE {score['rmse']:.6g}, R² {score['r2']:.4f} on {counted(score['rows'], 'row')}"
+    def figures(**forms: str) -> list[str]:
+        return [form.format(score[n]) for n, form in forms.items() if score.get(n) is not None]
+
+    first = ", ".join(figures(accuracy="accuracy {:.4f}", rmse="RMSE {:.6g}", r2="R² {:.4f}"))
+    first += f" on {counted(score['rows'], 'weighted row' if 'weighted' in score else 'row')}"
+    if unknown := score.get("unknown_labels"):
+        first += f" ({unknown:,} with a label that the model does not know)"
+    more = figures(log_loss="log loss {:.4g}", auc="AUC {:.3f}", deviance="mean deviance {:.5g}")
+    return "; ".join(filter(None, [first, ", ".join(more)]))
 
 
 def aligned(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -16,7 +16,9 @@ FOLDER = "checkpoint"
 MANIFEST = "manifest.json"
 
 Identity = dict[str, Any]  # all that decides a run's iterates, as JSON
-_UNSAID = {"link_loss": 0.0}  # by runs from before there was such an option
+# By runs from before there was such an option.
+_UNSAID: dict[str, Any] = {"link_loss": 0.0, "inference": False}
+_UNSAID |= dict.fromkeys(("weights", "exposure", "class_weight"))
 
 
 def check_same_run(folder: Path, saved: Identity, now: Identity) -> None:
@@ -62,7 +64,7 @@ class Checkpoints:
         return self._folder / name / f"rank-{self._group.rank}.npz"
 
     def save(self, state: State) -> None:
-        iteration = int(state["node.counts.iterations"])
+        iteration = int(state.get("node.counts.iterations", 0))  # none during cross-validation
         name = self._group.broadcast(f"{iteration}-{secrets.token_hex(4)}")
         path = self._part(name)
         # Listed now, while no rank can have begun a later checkpoint.

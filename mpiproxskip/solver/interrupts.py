@@ -29,6 +29,10 @@ class Supervisor:
         self._stride, self._comm_prob = 1, 1.0
         self.next_poll = 0
 
+    def begin_run(self) -> None:
+        """For a further run, whose iterations count from 0."""
+        self.next_poll = 0
+
     def must_stop(self, iteration: int, comm_prob: float, state: Callable[[], State]) -> bool:
         """Collective when a poll is due; writes a checkpoint if one is."""
         if comm_prob > 2 * self._comm_prob:  # on a slow link, iterations now take that much longer

@@ -111,6 +111,7 @@ def cases_of(
             ]
             name = " ".join([own["name"], *details] if "name" in own else details)
             case = Case(name, Settings.from_options(common | dict.fromkeys(axes) | chosen))
+            case.settings.refuse_cv("compare")
             method, has_links = case.settings.method, case.settings.topology != "allreduce"
             compressible = has_links and method.algorithm in takers_of("compress")
             if method.compress != "none" and not compressible:
@@ -215,9 +216,8 @@ class Comparison:
         summary = dataset.summary(
             solver, result, seconds, case=name, target=target, identity=identity
         )
-        dataset.group.on_root(
-            lambda: write_run(folder, summary, result.trace, dataset.model(result))
-        )
+        fit = dataset.model(result), dataset.coefficients(result)
+        dataset.group.on_root(lambda: write_run(folder, summary, result.trace, *fit))
         outcome = counted(cost["rounds"], "round") if cost else f"not reached ({result.status})"
         self._console.entry("ran", f"{label}: {outcome}")
 

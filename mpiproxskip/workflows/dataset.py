@@ -5,6 +5,7 @@ from functools import cached_property
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
@@ -13,12 +14,14 @@ from ..data.shard import Schema
 from ..network.network import Network
 from ..parallel.group import Group
 from ..problems.linear import LinearProblem
+from ..report.coefficients import Coefficients
 from ..report.folder import summary_of
 from ..report.model import Model
 from ..solver.checkpoint import Identity
 from ..solver.loop import Solver
 from ..solver.reference import reference_optimum
 from ..solver.result import Result
+from . import inference
 from .settings import Settings
 
 
@@ -28,11 +31,14 @@ class Dataset:
     def __init__(self, group: Group, settings: Settings) -> None:
         began = perf_counter()
         self.group, self._data = group, settings.data
-        self.shard = load_shard(
-            group, settings.data, settings.read, settings.model.loss == "squared"
-        )
+        self.shard = fitted = load_shard(group, settings.data, settings.read, settings.model.loss)
         self.schema = self.shard.schema or Schema(self.shard.features.shape[1])
-        self.problem = LinearProblem(group, self.shard, settings.model)
+        self._fitted_features: Array | slice = slice(None)
+        if settings.model.inference:
+            fitted, self._fitted_features = inference.without_references(fitted)
+        self.problem = LinearProblem(group, fitted, settings.model)
+        if settings.model.inference:
+            inference.check_enough_rows(self.problem)
         self._checksum = self._combined(self.shard.checksum())
         self.load_seconds = float(group.max(perf_counter() - began))
         self._reference_cost: dict[str, float] = {}
@@ -45,8 +51,7 @@ class Dataset:
         """A measuring device, so its traffic is kept out of the runs' accounts."""
         began, group = perf_counter(), self.group.fork()
         optimum = reference_optimum(group, self.problem)
-        sent = int(group.sum(sum(group.sent.values())))
-        self._reference_cost = {"bytes": sent, "seconds": perf_counter() - began}
+        self._reference_cost = {"bytes": group.total_sent(), "seconds": perf_counter() - began}
         return optimum
 
     def identity(self, settings: Settings, network: Network) -> Identity:
@@ -63,14 +68,21 @@ class Dataset:
         if result.status == "diverged":
             return None
         problem = self.problem
-        coef, intercept = problem.coefficients(result.x), problem.intercepts(result.x).sum(axis=1)
+        coef = np.zeros((problem.outputs, self.schema.features))
+        coef[:, self._fitted_features] = problem.coefficients(result.x)
+        intercept = problem.intercepts(result.x).sum(axis=1)
         if problem.outputs == 1:
             coef, intercept = coef[0], intercept[0]
-        return Model(coef, intercept, self.shard.classes, self.schema)
+        return Model(coef, intercept, self.shard.classes, self.schema, problem.options.loss)
+
+    def coefficients(self, result: Result, errors: Array | None = None) -> Coefficients:
+        """Local."""
+        fitted = self.problem.shard
+        return Coefficients(result.x, fitted.schema or self.schema, fitted.classes, errors)
 
     def describe(self) -> dict[str, Any]:
         """Local."""
-        shard = self.shard
+        shard = self.problem.shard
         return {
             "source": self._data.name,
             "rows": shard.total_rows,
@@ -79,6 +91,8 @@ class Dataset:
             "sparse": sparse.issparse(shard.features),
             "partition": shard.partition,
             "label": self.schema.label,
+            "weights": self.schema.weights,
+            "exposure": self.schema.exposure,
             "notes": shard.notes,
             "warnings": shard.warnings,
         }

@@ -62,6 +62,12 @@ def measure_constants(settings: Settings, nodes: int) -> Constants:
         "plan reads one pooled file. Give one, or the constants.",
     )
     require(not settings.model.l1, "the paper's bounds are for smooth problems. Leave out --l1.")
+    require(
+        settings.model.loss != "poisson",
+        "the paper's bounds need a largest curvature, and --loss poisson has none. Give the "
+        "constants instead of --data.",
+    )
+    settings.refuse_cv("plan")
     dataset = Dataset(Group(), settings)
     pooled, shard = dataset.problem, dataset.shard
     require(
@@ -75,10 +81,9 @@ def measure_constants(settings: Settings, nodes: int) -> Constants:
     largest, spread = 0.0, 0.0
     for rows in np.split(np.argsort(owner, kind="stable"), np.bincount(owner).cumsum()[:-1]):
         node = pooled.on_rows(rows)
-        node.weight = (
-            1 / len(rows) if settings.model.node_weights == "uniform" else nodes / pooled.rows
-        )
-        largest = max(largest, smoothness(node, variables, np.full(len(rows), node.loss.bound)))
+        uniform = settings.model.node_weights == "uniform"
+        node.weight = 1 / node.loss.weights.sum() if uniform else nodes / pooled.rows
+        largest = max(largest, smoothness(node, variables, node.loss.first_curvature()))
         spread += float((variables.pull_back(node.evaluate(node.start)[1] - gradient) ** 2).sum())
     return Constants(
         smoothness=largest,

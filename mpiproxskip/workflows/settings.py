@@ -7,7 +7,10 @@ from typing import Any
 
 from ..algorithms import method_named, topology_for
 from ..data.named import default_loss
-from ..options import DataOptions, MethodOptions, ModelOptions, ReadOptions, StopOptions
+from ..errors import require
+from ..options import CV, DataOptions, MethodOptions, ModelOptions, ReadOptions, StopOptions
+
+INFERENCE_TOL = 1e-8  # tol is relative to all the coefficients, and people read the small ones too
 
 
 @dataclass(frozen=True)
@@ -29,10 +32,22 @@ class Settings:
             "loss": values.get("loss") or default_loss(data.name),
             "intercept": not values.get("no_intercept"),
         }
+        if values.get("inference") and values.get("tol") is None:
+            values = {**values, "tol": INFERENCE_TOL}
         model, stop = ModelOptions.pick({**values, **implied}), StopOptions.pick(values)
+        require(
+            model.loss == "poisson" or values.get("exposure") is None,
+            "--exposure is for counts. Add --loss poisson, or leave it out.",
+        )
         topology = topology_for(method.algorithm, values.get("topology") or "ring")
         reference = bool(values.get("reference"))
         return cls(data, ReadOptions.pick(values), model, method, stop, topology, reference)
+
+    def refuse_cv(self, command: str) -> None:
+        require(
+            self.model.l2 != CV,
+            f"{command} needs one problem. Give --l2 the number that run --l2 cv chooses.",
+        )
 
     def to_json(self) -> dict[str, Any]:
         """The options that a run must keep to be continued, as JSON."""

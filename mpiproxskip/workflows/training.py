@@ -1,29 +1,33 @@
 """One fit from start to folder: loading, resuming, solving, scoring and saving."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Matrix
+from ..arrays import Array
 from ..data.load import pooled_notes, read_piece
+from ..data.piece import Piece
 from ..errors import require
 from ..network.network import Network
-from ..options import Options, check_number
+from ..options import CV, Options, check_number
 from ..parallel.group import Group
 from ..parallel.signals import StopRequest
 from ..report import folder as run_folder
 from ..report.console import Console
 from ..solver.assembly import build_solver
 from ..solver.checkpoint import Checkpoints, Identity, check_same_run, saved_options
+from ..solver.cross_validation import Search
 from ..solver.interrupts import Supervisor
 from ..solver.loop import Onlookers, Solver
 from ..solver.migration import resume
 from ..solver.result import Result
-from ..solver.state import State
+from ..solver.state import State, nest, part
 from .dataset import Dataset
+from .inference import standard_errors
 from .settings import Settings
 
 
@@ -60,6 +64,7 @@ class Training:
         self._group, self._settings, self._output = group, settings, output
         self._request, self._console = request, console
         self._earlier_seconds = 0.0  # of the runs that this one continues
+        self._search: Search | None = None
         request.max_seconds = output.max_seconds or request.max_seconds
         self.folder = group.on_root(self._claim_folder)
         if output.resume and group.on_root(self._began_with_row_names):
@@ -87,7 +92,7 @@ class Training:
         return self._earlier_seconds + time.monotonic() - self._request.began
 
     def carry_out(self) -> dict[str, Any]:
-        """Returns the summary, which is whole on rank 0."""
+        """Returns the summary, which is whole on rank 0; only a status if the fit has not begun."""
         group, settings = self._group, self._settings
         with Network(group, settings.topology, settings.method.seed) as network:
             dataset = Dataset(group, settings)
@@ -98,30 +103,54 @@ class Training:
             if self._output.resume and state is None and (finished := self._finished(identity)):
                 self._console.say(f"the run in {self.folder} has already finished")
                 return finished
+            self._earlier_seconds = float(state["total_seconds"]) if state else 0.0
+            self._console.describe_data(dataset.describe())
+            self._console.describe_network(network.layout, settings.method.link_loss)
+            if settings.model.l2 == CV and not self._choose_l2(
+                dataset, network, checkpoints, state
+            ):
+                return {"status": "interrupted"}
             solver = build_solver(group, network, dataset.problem, settings.method, settings.stop)
-            if state is not None:
+            if state and part(state, "node"):
                 self._resume(solver, state)
             self._check_space(solver)
-            self._console.introduce(dataset.describe(), network.layout, solver.tuner.describe())
+            self._console.describe_fit(solver.tuner.describe())
             result = self._solve(dataset, solver, checkpoints)
         return self._save(dataset, solver, result, checkpoints, identity, test)
 
-    def _read_test_data(self, dataset: Dataset) -> tuple[Matrix, Array] | None:
+    def _choose_l2(
+        self, dataset: Dataset, network: Network, checkpoints: Checkpoints, state: State | None
+    ) -> bool:
+        """False if it was interrupted."""
+        self._search = search = Search(self._group, dataset.problem)
+        if state:
+            search.restore(part(state, "search"))
+        supervisor = self._supervisor(lambda _: self._checkpoint(checkpoints, {}))
+        method, stop = self._settings.method, self._settings.stop
+        if not search.carry_out(network, method, stop, supervisor, self._console.search_progress()):
+            self._checkpoint(checkpoints, {})
+            return False
+        dataset.problem = search.conclude()
+        self._console.describe_search(search.describe())
+        return True
+
+    def _read_test_data(self, dataset: Dataset) -> tuple[Piece, Array] | None:
         """Before the run, so that a bad file costs no work."""
         source = self._output.test_data
         if source is None:
             return None
-        options = replace(self._settings.read, label=None, drop=(), index_base=None, sheet=None)
+        unsaid: dict[str, Any] = dict.fromkeys(
+            ("label", "weights", "exposure", "index_base", "sheet")
+        )
+        options, loss = replace(self._settings.read, drop=(), **unsaid), self._settings.model.loss
         with self._group.charging("load"):
-            piece = read_piece(
-                self._group, [source], options, dataset.shard.classes is None, dataset.schema
-            )
+            piece = read_piece(self._group, [source], options, loss, dataset.schema)
             targets = piece.targets(dataset.shard.classes)
             notes = pooled_notes(self._group, piece.notes)
             labelled = self._group.sum((~np.isnan(targets)).sum())
         require(labelled, f"{source} has no labels to score against. Use predict for such a file.")
-        dataset.shard.notes += [f"test data: {note}" for note in notes]
-        return piece.features, targets
+        dataset.problem.shard.notes += [f"test data: {note}" for note in notes]
+        return piece, targets
 
     def _finished(self, identity: Identity) -> dict[str, Any] | None:
         def look() -> dict[str, Any] | None:
@@ -136,7 +165,6 @@ class Training:
 
     def _resume(self, solver: Solver, state: State) -> None:
         resume(solver, state)
-        self._earlier_seconds = float(state["total_seconds"])
         done = solver.node.counts.iterations
         require(
             done <= solver.limit,
@@ -154,20 +182,19 @@ class Training:
         copies = (
             2 if self._output.checkpoint_every else 1
         )  # the old one stays until the new is whole
-        needed = copies * int(self._group.sum(own)) + solver.problem.start.nbytes
+        needed = copies * int(self._group.sum(own)) + 5 * solver.problem.start.nbytes  # and as text
         with self._group.together():
             run_folder.check_writable(self.folder, needed)
 
     def _checkpoint(self, checkpoints: Checkpoints, state: State) -> None:
-        checkpoints.save(state | {"total_seconds": np.asarray(self._seconds)})
+        search = nest(search=self._search.state()) if self._search else {}
+        checkpoints.save(state | search | {"total_seconds": np.asarray(self._seconds)})
+
+    def _supervisor(self, save: Callable[[State], None]) -> Supervisor:
+        return Supervisor(self._group, self._request, save, self._output.checkpoint_every)
 
     def _solve(self, dataset: Dataset, solver: Solver, checkpoints: Checkpoints) -> Result:
-        supervisor = Supervisor(
-            self._group,
-            self._request,
-            lambda state: self._checkpoint(checkpoints, state),
-            self._output.checkpoint_every,
-        )
+        supervisor = self._supervisor(lambda state: self._checkpoint(checkpoints, state))
         reference = dataset.optimum if self._settings.reference else None
         with self._console.progress(solver.limit, self._settings.stop.tol) as report:
             return solver.solve(Onlookers(reference, supervisor=supervisor, report=report))
@@ -179,22 +206,41 @@ class Training:
         result: Result,
         checkpoints: Checkpoints,
         identity: Identity,
-        test: tuple[Matrix, Array] | None,
+        test: tuple[Piece, Array] | None,
     ) -> dict[str, Any]:
         group, model, scores = self._group.fork(), dataset.model(result), {}
         if result.status == "interrupted":  # first, since time may be short
             self._checkpoint(checkpoints, solver.last_state)
-        for name, rows in {
-            "train": (dataset.shard.features, dataset.shard.targets),
-            "test": test,
-        }.items():
-            if model and rows:
-                scores[name] = model.score(group, model.scores(rows[0]), rows[1])
-        summary = dataset.summary(solver, result, self._seconds, scores=scores, identity=identity)
-        summary["bytes"]["monitor"] += int(group.sum(sum(group.sent.values())))
-        group.on_root(lambda: run_folder.write_run(self.folder, summary, result.trace, model))
+        errors, more = None, dict[str, Any]()
+        if self._settings.model.inference:
+            errors, sent = self._infer(dataset, result)
+            result.bytes["monitor"] += sent
+            more["inference"] = {"bytes": sent}
+        if self._search:
+            result, more["cv"] = self._search.added_to(result), self._search.describe()
+        for name, given in {"train": (dataset.shard, dataset.shard.targets), "test": test}.items():
+            if model and given:
+                rows, targets = given
+                scores[name] = model.score(group, model.scores(rows), targets, rows.weights)
+        more |= {"scores": scores, "scoring": {"bytes": group.total_sent()}, "identity": identity}
+        summary = dataset.summary(solver, result, self._seconds, **more)
+        coefficients = dataset.coefficients(result, errors)
+        group.on_root(
+            lambda: run_folder.write_run(self.folder, summary, result.trace, model, coefficients)
+        )
+        self._console.largest = coefficients.largest() if model else []
         if result.status == "max_iterations":  # so that --resume can take it further
             self._checkpoint(checkpoints, solver.last_state)
         elif result.status != "interrupted":
             checkpoints.discard()
         return summary
+
+    def _infer(self, dataset: Dataset, result: Result) -> tuple[Array | None, int]:
+        """The standard errors if the run has reached the optimum, and the bytes for them."""
+        cause = result.message.partition(": ")[2]
+        require(result.status != "stalled", f"--inference needs the optimum, but {cause}")
+        if result.status != "converged":
+            self._console.warn("there are no standard errors, since the run has not converged.")
+            return None, 0
+        group = self._group.fork()
+        return standard_errors(group, dataset.problem, result.x), group.total_sent()

@@ -17,11 +17,12 @@ _FILES = {"breast-cancer": ("breast_cancer.csv", 1), "digits": ("digits.csv.gz",
 
 def read_bundled(request: Request, name: str) -> Piece:
     """Rank 0 gets all the rows. Collective."""
+    request.refuse_table_options("weights", "exposure")
     require(
         request.options.label is None and not request.options.drop,
         f"{name} is not a table. Leave out --label and --drop.",
     )
-    group, labels, features = request.group, Labels(request.regression), np.empty((0, 0))
+    group, labels, features = request.group, Labels(request.loss), np.empty((0, 0))
     with group.together():
         if group.is_root:
             features, targets = _load(name)

@@ -33,10 +33,8 @@ def read_files(request: Request) -> Piece:
     kinds = request.inspect(lambda: [_format_of(path, request.options) for path in request.paths])
     own = list(zip(map(str, request.paths), kinds, strict=True))
     family = kinds[0] if request.shared else group.merge(own, _one_family)
-    require(
-        family in TABLES or not request.options.na_value,
-        f"{request.name} is not a table. Leave out --na-value.",
-    )
+    if family not in TABLES:
+        request.refuse_table_options("na_value", "weights", "exposure")
     if family == "npz":
         return read_npz(request)
     if family == "LIBSVM":
@@ -96,7 +94,7 @@ def _open_table(request: Request, group: Group, path: Path, kind: str) -> Table:
     from .workbook import sheet_as_csv
 
     options, stored = request.options, request.stored
-    names = [*options.drop, *([options.label] if options.label else [])]
+    names = [*options.drop, *filter(None, (options.label, options.weights, options.exposure))]
     names += stored.names if stored and stored.has_header else ()
     if kind == "delimited text":
         file = group.on_root(lambda: TextFile.at(path, options.encoding))

@@ -43,7 +43,7 @@ def read_libsvm(request: Request) -> Piece:
     )
     files = request.inspect(lambda: [TextFile.at(path, options.encoding) for path in request.paths])
     start, stop = files[0].span(group) if request.shared else (0, sys.maxsize)
-    rows, labels = SparseRows(), Labels(request.regression)
+    rows, labels = SparseRows(), Labels(request.loss)
     with group.together():
         for file in files:
             labels.begin_file(request.site(file.path))

@@ -72,7 +72,7 @@ def _open(path: Path) -> Iterator[zipfile.ZipFile]:
 
 def read_npz(request: Request) -> Piece:
     """Collective."""
-    group, labels = request.group, Labels(request.regression)
+    group, labels = request.group, Labels(request.loss)
     with group.together():
         parts = [_read_file(request, path, labels) for path in request.paths]
     widest = int(group.max(max((part.shape[1] for part in parts), default=0)))

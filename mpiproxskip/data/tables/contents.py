@@ -17,6 +17,7 @@ from ..formats.table import Table
 from ..labels import ABSENT, Labels
 from ..piece import Request
 from ..shard import Schema
+from .amounts import Amounts
 
 NO_WORD = -1
 
@@ -53,6 +54,7 @@ class Contents:
         """``names`` are the features' columns and then the label. ``literal`` ones hold words."""
         self.names, self.literal, self.labels = names, literal, labels
         self.words: dict[int, Words] = {}
+        self.amounts: dict[str, Amounts] = {}  # by kind
         self.most_words: float = limits.CATEGORIES  # in a column
         self.rows, self.width = 0, len(names) - 1
         self.sites: list[tuple[str, slice]] = []
@@ -82,11 +84,15 @@ class Contents:
         as_text = [*self.literal[:-1], not self.labels.regression]
         first = self.rows
         self.labels.begin_file(site, table.style)
-        wanted = [positions[self.names[c]] for c in present], [as_text[c] for c in present]
-        for lines, columns in table.batches(*wanted):
+        amounts = [*self.amounts.values()]
+        wanted = [self.names[c] for c in present] + [each.column for each in amounts]
+        spelt = [as_text[c] for c in present] + [False] * len(amounts)
+        for lines, columns in table.batches([positions[name] for name in wanted], spelt):
             self._starts.append(self.rows)
             self._origins.append((table, lines))
-            arrays = dict(zip(present, columns, strict=True))
+            arrays = dict(zip(present, columns, strict=False))
+            for each, cells in zip(amounts, columns[len(present) :], strict=True):
+                self._add_amounts(each, cells, table, lines)
             self._add_labels(arrays.pop(self.width, None), len(lines), table.style)
             block = np.full((self.width, len(lines)), np.nan)
             for column, cells in arrays.items():
@@ -130,10 +136,31 @@ class Contents:
             words.extend(self.rows, own[codes])
         return values[codes]
 
+    def _add_amounts(
+        self, amounts: Amounts, cells: Any, table: Table, lines: Sequence[int]
+    ) -> None:
+        if cells.type == pa.float64():
+            values = self._unmarked(as_numpy(cells))
+            gaps = np.isnan(values)
+        else:
+            distinct, codes = _distinct(cells)
+            lacks = [self._lacks_value(clean(cell), False) or is_marker(cell) for cell in distinct]
+            gaps = np.array(lacks)[codes]
+            values = np.where(gaps, np.nan, table.style.parse_all(distinct)[codes])
+        amounts.extend(values, gaps, cells, lambda row: table.place(lines[row], amounts.column))
+
+    def amounts_in(self, rows: Array | slice) -> dict[str, Any]:
+        """As a ``Piece`` takes them."""
+        found = {kind: each.values[rows] for kind, each in self.amounts.items()}
+        return {"weights": found.get("weight"), "exposure": found.get("exposure")}
+
     def _add_labels(self, cells: Any, rows: int, style: NumberStyle) -> None:
+        def place(row: int) -> str:
+            return self.place(self.rows + row, self.width)
+
         labels, literal = self.labels, self.literal[-1]
         if cells is not None and cells.type == pa.float64():
-            labels.extend_values(self._unmarked(as_numpy(cells)))
+            labels.extend_values(self._unmarked(as_numpy(cells)), place)
             return
         distinct, codes = ([ABSENT], np.zeros(rows, int)) if cells is None else _distinct(cells)
         lacks = partial(self._lacks_value, literal=literal)
@@ -141,7 +168,7 @@ class Contents:
             ABSENT if lacks(cell.strip()) or (labels.regression and is_marker(cell)) else cell
             for cell in distinct
         ]
-        labels.extend_coded(distinct, codes, lambda row: self.place(self.rows + row, self.width))
+        labels.extend_coded(distinct, codes, place)
 
 
 def read_contents(
@@ -152,12 +179,17 @@ def read_contents(
     literal: set[str],
 ) -> Contents:
     names = [*(column.name for column in schema.columns), schema.label or ""]
-    labels = Labels(request.regression)
+    labels = Labels(request.loss)
     labels.as_text = schema.label in literal
     markers = (*schema.na_values, *request.options.na_value)
     contents = Contents(names, [name in literal for name in names], labels, markers)
     if request.stored:
         contents.most_words = np.inf  # new ones are no fault here
+    drops = "drop" in (request.options.missing, schema.missing)
+    for kind, column in (("weight", schema.weights), ("exposure", schema.exposure)):
+        if column and all(column in own for own in positions):
+            optional = kind == "weight" and bool(request.stored)
+            contents.amounts[kind] = Amounts(kind, column, allows_gaps=drops or optional)
     for table, own in zip(tables, positions, strict=True):
         contents.read(table, own, request.site(table.path))
     return contents

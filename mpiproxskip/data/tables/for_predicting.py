@@ -33,6 +33,11 @@ def read_for_predicting(request: Request, tables: Sequence[Table]) -> Piece:
             f"{heading.path} lacks the model's columns {listing(lacking)}. Add them, or fill them "
             "in with --missing mean.",
         )
+        require(
+            schema.exposure in (None, *own),
+            f"{heading.path} lacks the exposure column {schema.exposure!r}. Add it; a column of 1 "
+            "gives rates.",
+        )
         known = {*own.values(), *heading.row_names}
         if extra := [name for i, name in enumerate(heading.header or ()) if i not in known]:
             notes.append(f"ignored {listing(extra)}, which the model does not know")
@@ -59,9 +64,12 @@ def read_for_predicting(request: Request, tables: Sequence[Table]) -> Piece:
     notes += new_words
     if gaps and policy == "mean":
         notes.append("filled missing values with their column's mean")
-    skipped = np.any([*gaps.values()], axis=0) if gaps and policy == "drop" else None
+    amounts, unusable = contents.amounts_in(slice(None)), [*gaps.values()] * (policy == "drop")
+    if amounts["exposure"] is not None:
+        unusable.append(np.isnan(amounts["exposure"]))
+    skipped = np.any(unusable, axis=0) if unusable else None
     features = encode(contents.numbers, categories, schema, np.arange(contents.rows))
-    return Piece(features, contents.labels, schema, notes, incomplete=skipped)
+    return Piece(features, contents.labels, schema, notes, incomplete=skipped, **amounts)
 
 
 def _stray_word(contents: Contents, column: int) -> Fault:

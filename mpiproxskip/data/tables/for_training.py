@@ -46,8 +46,9 @@ def _counts(contents: Contents, gaps: dict[int, Array], among: Array) -> Array:
 def _settle(request: Request, contents: Contents, schema: Schema, notes: list[str]) -> Piece:
     group, policy = request.group, request.options.missing
     notes += settle_numbers(contents, numeric_columns(group, contents))
-    gaps, keep = gaps_in(contents), np.ones(contents.rows, bool)
-    *lacking, rows = group.sum([*_counts(contents, gaps, keep), contents.rows]).tolist()
+    gaps, counted = gaps_in(contents), _rows_that_count(request, contents, notes)
+    keep = counted.copy()
+    *lacking, rows = group.sum([*_counts(contents, gaps, keep), keep.sum()]).tolist()
     require(rows, f"{request.name} has no rows of data. Check the file.")
     # A column without any value is at fault itself, and must not take all the rows with it.
     for column, own in gaps.items():
@@ -68,7 +69,8 @@ def _settle(request: Request, contents: Contents, schema: Schema, notes: list[st
     found = survey(group, contents, keep, _counts(contents, gaps, keep)[:-1], exact, request.stay)
     faults = found.faults
     if lacking[-1] == rows or (policy == "refuse" and any(lacking)):
-        places = {column: contents.place(int(own.argmax()), column) for column, own in gaps.items()}
+        firsts = {c: int((own & counted).argmax()) for c, own in gaps.items() if own[counted].any()}
+        places = {column: contents.place(row, column) for column, row in firsts.items()}
         places = group.merge(
             places, lambda each: {c: p for one in each[::-1] for c, p in one.items()}
         )
@@ -89,7 +91,24 @@ def _settle(request: Request, contents: Contents, schema: Schema, notes: list[st
     notes += ["filled missing values with their column's mean"] * bool(to_fill)
     contents.labels.keep(keep)
     features = encode(contents.numbers, positions, schema, np.flatnonzero(keep))
-    return Piece(features, contents.labels, schema, notes, found.warnings)
+    return Piece(
+        features, contents.labels, schema, notes, found.warnings, **contents.amounts_in(keep)
+    )
+
+
+def _rows_that_count(request: Request, contents: Contents, notes: list[str]) -> Array:
+    """A row of weight 0 is no row: it must bring no class or category of its own. Collective."""
+    counted = np.ones(contents.rows, bool)
+    for kind, amounts in contents.amounts.items():
+        positive = amounts.values > 0
+        lost, left = request.group.sum([(counted & ~positive).sum(), (counted & positive).sum()])
+        require(
+            left or not lost,
+            f"every {kind} in column {shorten(amounts.column)} is zero or missing. Check it.",
+        )
+        notes += [f"left out {lost:,} rows whose {kind} is 0 or missing"] * bool(lost)
+        counted &= positive
+    return counted
 
 
 def _costliest(names: Sequence[str], lacking: list[int]) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
@@ -68,13 +69,13 @@ def agree_on_columns(
         headings = [heading._replace(row_names=()) for heading in headings]
     first = next((heading for heading in headings if heading.header), headings[0])
     names = first.names()
-    label = find("--label", options.label, names) if options.label is not None else names[-1]
-    dropped = set(find_all("--drop", options.drop, names))
+    weights, exposure, label = _roles(options, names)
+    dropped = set(find_all("--drop", options.drop, names)) - {weights, exposure}
     require(
         label not in dropped, f"--drop removes the label {shorten(label)}. Give another --label."
     )
     literal = set(find_all("--categorical", options.categorical, names))
-    numbering = {names[index] for index in first.row_names} - literal - {label}
+    numbering = {names[index] for index in first.row_names} - literal - {label, weights, exposure}
     notes = []
     if numbering - dropped or any(h.row_names for h in headings if not first.row_names):
         which = "column, which only numbers" if len(numbering) < 2 else "columns, which only number"
@@ -82,12 +83,29 @@ def agree_on_columns(
     dropped |= numbering
     used = {name_key(name): name for name in names if name not in dropped}
     for heading in headings:
-        _check_fit(heading, first, used, None if options.label is not None else label)
+        _check_fit(heading, first, used, None if options.label is not None else names[-1])
     literal |= {names[index] for index in first.categorical} - {label}
-    columns = tuple(Column(name, ()) for name in used.values() if name != label)
+    columns = tuple(
+        Column(name, ()) for name in used.values() if name not in (label, weights, exposure)
+    )
     require(columns, f"{first.path} has no column besides the label. Check --delimiter and --drop.")
     schema = Schema(0, None, names, first.header is not None, label, columns, options.missing)
-    return replace(schema, na_values=options.na_value), literal, notes
+    schema = replace(schema, na_values=options.na_value, weights=weights, exposure=exposure)
+    return schema, literal, notes
+
+
+def _roles(options: ReadOptions, names: Sequence[str]) -> tuple[str | None, str | None, str]:
+    """The columns of the weights, the exposure and the label."""
+    given = {"--weights": options.weights, "--exposure": options.exposure, "--label": options.label}
+    found = [None if text is None else find(option, text, names) for option, text in given.items()]
+    for (one, name), (other, same) in combinations(zip(given, found, strict=True), 2):
+        require(
+            name is None or name != same, f"{one} and {other} name one column. Give each its own."
+        )
+    weights, exposure, label = found
+    others = [name for name in names if name not in found]
+    require(label or others, "no column is left for the label. Check --delimiter.")
+    return weights, exposure, label or others[-1]
 
 
 def _check_fit(heading: Heading, first: Heading, used: dict[str, str], last: str | None) -> None:

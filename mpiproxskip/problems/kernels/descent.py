@@ -114,9 +114,14 @@ def _loss_gradient(
                 products.block_scores(rows.blocks[block], w, bias, work.scores[c])
             else:
                 products.row_scores(rows, work.picks, count, w, bias, work.scores[c])
+        for r in range(count if len(rows.weights) else 0):
+            work.weights[r] = rows.weights[work.picks[r]]
         if valued:
-            value += total_loss(terms.loss, work.scores, count)
-        to_slopes(terms.loss, work.scores, count)
+            value += total_loss(terms, work.scores, work.weights, count)
+        to_slopes(terms, work.scores, count)
+        for c in range(outputs if len(rows.weights) else 0):
+            for r in range(count):
+                work.scores[c, r] *= work.weights[r]
         if reduces:
             _compare_with_anchor(work, count, moves_anchor)
         for c in range(outputs):

@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 
 from ...arrays import Array
 from ...parallel.compiler import kernel
-from .records import LOGISTIC, SQUARED
+from .records import LOGISTIC, POISSON, SQUARED, Terms
 
 ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in a double's lowest bits
 LN2_HIGH, LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -44,9 +44,9 @@ def exp(t: float) -> float:
 
 
 @kernel
-def to_slopes(loss: int, scores: Array, count: int) -> None:
+def to_slopes(terms: Terms, scores: Array, count: int) -> None:
     """Replace the first ``count`` rows' scores by the loss's derivatives in them."""
-    outputs = len(scores) - 2
+    loss, outputs = terms.loss, len(scores) - 2
     first, labels, scratch = scores[0], scores[outputs], scores[outputs + 1]
     if loss == LOGISTIC:
         for r in range(count):
@@ -55,6 +55,10 @@ def to_slopes(loss: int, scores: Array, count: int) -> None:
     elif loss == SQUARED:
         for r in range(count):
             first[r] -= labels[r]
+    elif loss == POISSON:
+        for r in range(count):
+            score = terms.steepest if first[r] > terms.steepest else first[r]
+            first[r] = exp(score) * (1.0 + (first[r] - score)) - labels[r]
     else:
         for r in range(count):
             scratch[r] = first[r]
@@ -77,20 +81,24 @@ def to_slopes(loss: int, scores: Array, count: int) -> None:
 
 
 @kernel
-def total_loss(loss: int, scores: Array, count: int) -> float:
+def total_loss(terms: Terms, scores: Array, weights: Array, count: int) -> float:
     """Over the first ``count`` rows."""
-    outputs = len(scores) - 2
+    loss, outputs = terms.loss, len(scores) - 2
     first, labels, scratch = scores[0], scores[outputs], scores[outputs + 1]
     total, product = 0.0, 1.0
     if loss == SQUARED:
         for r in range(count):
-            total += (first[r] - labels[r]) ** 2 / 2
+            total += weights[r] * (first[r] - labels[r]) ** 2 / 2
+        return total
+    if loss == POISSON:
+        for r in range(count):
+            total += weights[r] * _half_deviance(first[r], labels[r], terms.steepest)
         return total
     if loss == LOGISTIC:
         for r in range(count):
             scratch[r] = 1.0 + exp(-abs(first[r]))
         for r in range(count):
-            total += max((1.0 - 2.0 * labels[r]) * first[r], 0.0)
+            total += weights[r] * max((1.0 - 2.0 * labels[r]) * first[r], 0.0)
     else:
         for r in range(count):
             top, scratch[r] = first[r], 0.0
@@ -98,9 +106,23 @@ def total_loss(loss: int, scores: Array, count: int) -> float:
                 top = max(top, scores[c, r])
             for c in range(outputs):
                 scratch[r] += exp(scores[c, r] - top)
-            total += top - scores[int(labels[r]), r]
-    for r in range(count):  # one logarithm serves many rows
-        product *= scratch[r]
+            total += weights[r] * (top - scores[int(labels[r]), r])
+    for r in range(count):
+        if weights[r] != 1.0:
+            total += weights[r] * math.log(scratch[r])
+            continue
+        product *= scratch[r]  # one logarithm serves many rows
         if product > 1e200:
             total, product = total + math.log(product), 1.0
     return total + math.log(product)
+
+
+@kernel
+def _half_deviance(score: float, rate: float, steepest: float) -> float:
+    beyond = max(score - steepest, 0.0)
+    score = min(score, steepest)
+    value = mean = exp(score)
+    if rate > 0:
+        ratio = score - math.log(rate)
+        value = rate * (math.expm1(ratio) - ratio)
+    return value + beyond * (mean - rate + mean * beyond / 2)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ...arrays import Array
 
 BLOCK_ROWS = 128  # fixed, so that loops over a block unroll; the last is padded with zeros
-LOGISTIC, SOFTMAX, SQUARED = range(3)
+LOGISTIC, SOFTMAX, SQUARED, POISSON = range(4)
 IDENTITY, DIAGONAL, FULL = range(3)
 DRAWS, ROW_GRADIENTS, LOOKED_AHEAD, ANCHORED = range(4)  # entries of ``Work.counts``
 
@@ -14,6 +14,7 @@ class Rows(NamedTuple):
     """A shard. Layouts that are not in use are empty."""
 
     targets: Array  # (rows,)
+    weights: Array  # (rows,), or empty if they are all 1
     dense: Array  # (rows, features)
     blocks: Array  # (blocks, features, rows per block): narrow dense data, for full passes
     starts: Array  # CSR; unsigned, which spares the test for negative indices
@@ -26,6 +27,7 @@ class Terms(NamedTuple):
     """weight · Σ loss, plus penalties on unit · coefficient."""
 
     loss: int
+    steepest: float  # the score beyond which Poisson's loss goes on as a parabola
     weight: float
     l2: float
     nonconvex: float
@@ -56,6 +58,7 @@ class Work(NamedTuple):
     gradient: Array  # (outputs · width,): with respect to u
     scores: Array  # (outputs + 2, rows at a time): scores, then labels, then scratch
     picks: Array  # (rows at a time,)
+    weights: Array  # (rows at a time,): of the picked rows
     anchor_gradient: Array  # (outputs · width,)
     anchor_slopes: Array  # (outputs, rows)
     counts: Array

@@ -52,10 +52,18 @@ class ScalarChecks(Checks):
             if ending := self._judge(pulse):
                 return ending
             self.tuner.revise(pulse, self._rounds_left(pulse))
-        else:
-            self.criterion.begin(self.trace.observe())
-            self._pace.next_record = math.ceil(node.observation_cost / RECORD_SHARE)
+        elif ending := self._begin():
+            return ending
         self.outlook.due = node.counts.rounds + node.interval
+        return None
+
+    def _begin(self) -> Ending | None:
+        criterion, seen, variables = self.criterion, self.trace.observe(), self.tuner.variables
+        self._pace.next_record = math.ceil(self.node.observation_cost / RECORD_SHARE)
+        if not criterion.has_begun:
+            criterion.begin(seen)
+        elif criterion.guess(seen, variables, 1.0) < criterion.tol:  # a warm start may be there
+            return criterion.verify(seen, variables).ending
         return None
 
     def _judge(self, pulse: Pulse) -> Ending | None:

@@ -33,7 +33,7 @@ class VectorChecks(Checks):
 
     def carry_out(self) -> Ending | None:
         tuner, outlook, seen = self.tuner, self.outlook, self.trace.observe()
-        if self._last is None:
+        if not self.criterion.has_begun:
             self.criterion.begin(seen)
         last, earlier_error = self._last or seen, outlook.error
         if self._has_diverged(seen):

@@ -41,18 +41,26 @@ def explain(ending: Ending, tuner: Tuner, tol: float, shortfall: str, got_worse:
     return f"--tol {tol:g} was not reached: {shortfall}. {_further(tuner, got_worse)}"
 
 
-def separable(columns: Sequence[str]) -> str:
-    which = f"some rows' classes are separable by {_listed(columns)}"
+def separable(columns: Sequence[str], problem: LinearProblem) -> str:
+    rows = "zero counts" if problem.options.loss == "poisson" else "classes"
+    which = f"some rows' {rows} are separable by {listed(columns)}"
+    fix = "Give --l2 a value above 0, or leave it out."
+    if problem.options.inference:
+        fix = (
+            "No standard error exists under such separation: use --drop, or merge rare categories."
+        )
     return (
         f"{which if columns else 'the classes are separable'}, so without a penalty the "
-        "coefficients grow for ever. Give --l2 a value above 0, or leave it out."
+        f"coefficients grow for ever. {fix}"
     )
 
 
 def rounding(columns: Sequence[str], problem: LinearProblem) -> str:
+    if problem.options.inference:
+        return f"rounding hides the optimum along {listed(columns)}, as if collinear. Use --drop."
     fix = "Leave one out with --drop, or replace it by its difference from the others; or raise"
     return (
-        f"rounding hides the optimum along {_listed(columns)}, which floating point cannot "
+        f"rounding hides the optimum along {listed(columns)}, which floating point cannot "
         f"resolve. {fix if len(columns) > 1 else 'Raise'} --l2 from {problem.l2:.3g}, or --tol."
     )
 
@@ -61,10 +69,10 @@ def collinear(columns: Sequence[str]) -> str:
     if not columns:
         return ""
     kind = "are collinear or constant" if len(columns) > 1 else "is constant"
-    return f"{_listed(columns)} {kind}, so other coefficients would fit as well"
+    return f"{listed(columns)} {kind}, so other coefficients would fit as well"
 
 
-def _listed(columns: Sequence[str]) -> str:
+def listed(columns: Sequence[str]) -> str:
     names = ", ".join(columns[:8]) + ", ..." * (len(columns) > 8)
     return f"the column{'s' * (len(columns) > 1)} {names}"
 

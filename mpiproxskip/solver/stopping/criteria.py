@@ -8,6 +8,7 @@ import numpy as np
 
 from ...arrays import Array, norm
 from ...parallel.group import Group
+from ...problems import moments
 from ...problems.linear import LinearProblem
 from ...problems.steps import Problem
 from ...problems.variables import Variables
@@ -46,6 +47,11 @@ class Criterion:
     def begin(self, seen: Observation) -> None:
         slope = float(self.group.max(norm(seen.own_gradient)))
         self.first = Baseline(seen.objective, seen.residual_norm, slope)
+
+    @property
+    def has_begun(self) -> bool:
+        """Before the first check, only a warm start has."""
+        return not math.isnan(self.first.slope)
 
     def blew_up(self, seen: Observation, noisy: bool) -> bool:
         finite = np.isfinite(seen.x @ seen.x + seen.consensus_error + seen.gradient @ seen.gradient)
@@ -128,15 +134,23 @@ class ConvexCriterion(Criterion):
         direction = separating_direction(self.group, self._problem, seen.x, proven)
         if direction is None:
             return None
-        columns = [] if direction is seen.x else self._columns(direction)
-        return Ending("stalled", advice.separable(columns))
+        if direction is not seen.x:
+            columns = self._columns(direction)
+        else:  # then every column plays some part
+            columns = (
+                self._columns(direction, chief=True) if self._problem.options.inference else []
+            )
+        return Ending("stalled", advice.separable(columns, self._problem))
 
-    def _columns(self, direction: Array) -> list[str]:
-        """Those that move the scores most along it."""
-        problem = self._problem
-        squares = self.group.sum(problem.column_squares())
+    def _columns(self, direction: Array, chief: bool = False) -> list[str]:
+        """Those that move the scores along it; or the ``chief`` ones that spread them."""
+        problem, ones = self._problem, np.ones(self._problem.rows)
+        centre = np.zeros(problem.features)
+        if chief:
+            centre = self.group.sum(ones @ problem.data) / problem.shard.total_rows
+        squares = self.group.sum(moments.column_squares(problem.data, ones, centre))
         sizes = np.abs(problem.coefficients(direction)).max(axis=0) * np.sqrt(squares)
-        chosen = np.flatnonzero(sizes >= 0.02 * sizes.max())
+        chosen = np.flatnonzero(sizes >= (0.3 if chief else 0.02) * sizes.max())
         chosen = chosen[np.argsort(-sizes[chosen], kind="stable")][:20]
         return problem.column_names(self.group.broadcast(sorted(chosen.tolist())))
 

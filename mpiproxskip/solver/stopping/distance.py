@@ -49,7 +49,7 @@ class Newton:
         self._group, self._problem, self._seen = group, problem, seen
         self._variables, self._solved = variables, ROUNDING * size
         self._scores = problem.scores(seen.x)
-        self._slopes = problem.loss.evaluate(self._scores, problem.shard.targets)[1]
+        self._slopes = problem.loss.evaluate(self._scores)[1]
         self._restrict = problem.restriction(seen.x, seen.residual)
         self._row_squares = moments.row_squares(
             problem.data, 1 / problem.unit, np.zeros(problem.features)
@@ -135,7 +135,7 @@ class Newton:
             return np.zeros(problem.rows, bool), False
         change = problem.scores(step)
         fading = loss.fading(scores, scores - change, HOLDS)
-        slopes = loss.evaluate(self._scores - change, problem.shard.targets)[1]
+        slopes = loss.evaluate(self._scores - change)[1]
         far = np.abs(change).max(axis=1) > 0.1
         climb = problem.weight * np.vdot((self._slopes - slopes)[far], change[far])
         climb = self._group.sum(climb) / self._group.size
@@ -200,7 +200,7 @@ def optimum_is_zero(group: Group, problem: LinearProblem, seen: Observation, siz
 
     No relative accuracy can be had at such an optimum. Collective.
     """
-    weights = np.full(problem.rows, problem.weight / group.size)
+    weights = problem.loss.weights * (problem.weight / group.size)
     spread = np.sqrt(
         group.sum(moments.column_squares(problem.data, weights, np.zeros(problem.features)))
     )

@@ -1,4 +1,4 @@
-"""Classes that a plane separates, which leave an unpenalised model without an optimum."""
+"""Classes or zero counts that a plane separates, so that an unpenalised model has no optimum."""
 
 import numpy as np
 
@@ -20,8 +20,7 @@ def separating_direction(
     If not x itself, it is the part of x that only rows which are already certain can see. Unless
     it must be ``proven``, it may also lower some of those rows' margins.
     """
-    targets = problem.shard.targets
-    margins = problem.loss.margins(problem.scores(x), targets)
+    margins = problem.loss.margins(problem.scores(x - problem.start))
     if margins is None or problem.l2 or problem.l1:
         return None
     wrong = (margins <= 0).sum() - (problem.outputs > 1) * problem.rows  # but for a row's own class
@@ -30,7 +29,7 @@ def separating_direction(
         return x
     if not certain:
         return None
-    scores = np.where(margins > CERTAIN, NOWHERE, 0.0)
+    scores = np.where(margins > CERTAIN, NOWHERE, problem.loss.first_score)
     kind = kind_for_newton(problem)
     variables = change_of_variables(group, problem, kind, problem.loss.curvature(scores))
     hessian, first = problem.hessian(x, scores), None
@@ -39,7 +38,7 @@ def separating_direction(
         first = first or found.left
         if found.left <= 1e-10 * first:
             break
-    gains = problem.loss.margins(problem.scores(x - found.step), targets)
+    gains = problem.loss.margins(problem.scores(x - found.step))
     assert gains is not None
     doubtful = np.abs(gains[margins <= CERTAIN]).max(initial=0)
     best, worst, doubtful = group.max([gains.max(initial=0), -gains.min(initial=0), doubtful])

@@ -43,10 +43,10 @@ class ExplicitTuner(StepTuner):
         if self._automatic and options.chi is None:
             self.rates.chi *= CHI_FOR_COARSE_ROUNDING.get(options.compress, 1.0)
         self._preconditioner = Preconditioner(node, problem, options)
-        self._measure_smoothness(np.full(problem.rows, problem.loss.bound))
+        self._measure_smoothness(problem.loss.first_curvature())
         self._set_comm_prob(options.probability or self._first_comm_prob())
         self._set_step_size()
-        self._begin(problem.start, np.zeros_like(problem.start))
+        self._begin(self.variables.from_point(problem.start), np.zeros_like(problem.start))
 
     @property
     def variables(self) -> Variables:
@@ -127,7 +127,8 @@ class ExplicitTuner(StepTuner):
         The new bound is only local: if the objective rises, go back and widen it.
         """
         preconditioner, phase = self._preconditioner, self._phase
-        is_local = preconditioner.past.count and not self._problem.loss.is_quadratic
+        loss = self._problem.loss
+        is_local = (preconditioner.past.count or loss.bound == np.inf) and not loss.is_quadratic
         overshot = bool(is_local and now.objective > before.objective * (1 + 1e-9))
         phase.overshoots += overshot
         headroom = HEADROOM ** min(1 + phase.overshoots, 100)

@@ -32,13 +32,15 @@ LEAST_STIFFNESS = 1e-10
 class ImplicitTuner(GossipTuner):
     node: ImplicitNode
 
-    def __init__(self, node: ImplicitNode, options: MethodOptions) -> None:
+    def __init__(
+        self, node: ImplicitNode, options: MethodOptions, warm: Observation | None
+    ) -> None:
         super().__init__(node, options)
         problem = node.problem
-        self._preconditioner = Preconditioner(node, problem, options, full_with_l1=True)
+        self._preconditioner = Preconditioner(node, problem, options, warm, full_with_l1=True)
         self._unit = 1.0  # of curvature, which a change of variables makes 1
         if self._preconditioner.kind == "none":
-            own = smoothness(problem, self.variables, np.full(problem.rows, problem.loss.bound))
+            own = smoothness(problem, self.variables, problem.loss.first_curvature())
             self._unit = float(self.group.max(own)) or 1.0
         first = self.group.max(problem.value(problem.start))
         self._scale = self._unit * (float(first) or 1.0)

@@ -6,7 +6,7 @@ from ...errors import require
 from ...options import MethodOptions, flag
 from ...problems.variables import Variables
 from ..nodes.all_reduce import AllReduceNode
-from ..observation import Pulse
+from ..observation import Observation, Pulse
 from ..state import State
 from .base import Tuner
 from .preconditioner import Preconditioner
@@ -18,7 +18,9 @@ INEXACT_OPTIONS = ("compress", "senders", "cohort", "batch_size", "noise_varianc
 class LBFGSTuner(Tuner):
     node: AllReduceNode
 
-    def __init__(self, node: AllReduceNode, options: MethodOptions) -> None:
+    def __init__(
+        self, node: AllReduceNode, options: MethodOptions, warm: Observation | None
+    ) -> None:
         self.node, self.options = node, options
         for name in (*GOSSIP_OPTIONS, *INEXACT_OPTIONS):
             require(
@@ -26,12 +28,15 @@ class LBFGSTuner(Tuner):
                 f"lbfgs all-reduces exact gradients and finds its own steps. Leave out "
                 f"{flag(name)}, or use --algorithm proxskip.",
             )
-        self._preconditioner = Preconditioner(node, node.problem, options)
+        self._preconditioner = Preconditioner(node, node.problem, options, warm)
         node.start(self.variables, node.problem.start)
 
     @property
     def variables(self) -> Variables:
         return self._preconditioner.variables
+
+    def restart(self, seen: Observation) -> None:
+        self.node.start(self.variables, seen.x)
 
     def revise(self, pulse: Pulse, rounds_left: float) -> None:
         node, old = self.node, self.variables

@@ -14,6 +14,7 @@ from ...problems.losses import Softmax
 from ...problems.preconditioning import change_of_variables
 from ...problems.variables import Variables
 from ..nodes.base import Node
+from ..observation import Observation
 from ..state import State, nest, of_record, part, to_record
 
 # A full change sends width²/2 numbers, and costs 2 · width² operations in every step.
@@ -44,7 +45,12 @@ class Preconditioner:
     """Building one, ``is_due``, ``follow`` and ``bound`` are collective."""
 
     def __init__(
-        self, node: Node, problem: LinearProblem, options: MethodOptions, full_with_l1: bool = False
+        self,
+        node: Node,
+        problem: LinearProblem,
+        options: MethodOptions,
+        warm: Observation | None = None,
+        full_with_l1: bool = False,
     ) -> None:
         self._node, self._problem, self._options = node, problem, options
         self._widest = LATER_FULL_WIDTH // (L1_NARROWS if problem.l1 else 1)
@@ -52,8 +58,12 @@ class Preconditioner:
         self._score_size = 0.0
         if problem.l1 and full_with_l1:
             first = float(node.group.max(problem.value(problem.start)))
-            self._score_size = SCORE_SIZE * math.sqrt(2 * first)
-        self.past = Refreshes(self._first_kind(), np.full(problem.rows, problem.loss.bound))
+            in_logarithms = problem.loss.bound == math.inf  # however large the counts are
+            self._score_size = SCORE_SIZE * (1.0 if in_logarithms else math.sqrt(2 * first))
+        self.past = Refreshes(self._first_kind(), problem.loss.first_curvature())
+        if warm:
+            least = self.past.curvature / MOST_FALL**2
+            self.past.curvature = np.maximum(self._curvature(warm.x), least)
         self._build()
 
     @property
@@ -96,9 +106,10 @@ class Preconditioner:
             )
 
     def _curvature(self, point: Array) -> Array:
-        scores = self._problem.scores(point)
-        coupled = self.kind == "coupled"
-        return Softmax.chances(scores) if coupled else self._problem.loss.curvature(scores)
+        scores, loss = self._problem.scores(point), self._problem.loss
+        if self.kind == "coupled":  # the Hessian is quadratic in these
+            return Softmax.chances(scores) * np.sqrt(loss.weights)[:, None]
+        return loss.curvature(scores)
 
     def follow(self, point: Array) -> None:
         """Refresh from the curvature at this node's point, but trust no single row too far.
@@ -121,9 +132,12 @@ class Preconditioner:
         return self.past.curvature
 
     def _bounded(self, curvature: Array, headroom: float) -> Array:
+        loss = self._problem.loss
         if curvature.ndim == 2:  # no product of two chances exceeds 1/4
-            return np.minimum(0.5, 2 * headroom * (curvature + 1e-25))
-        return np.minimum(self._problem.loss.bound, headroom * (curvature + 1e-25))
+            return np.minimum(
+                np.sqrt(loss.weights)[:, None] / 2, 2 * headroom * (curvature + 1e-25)
+            )
+        return np.minimum(loss.bound * loss.weights, headroom * (curvature + 1e-25))
 
     def _refresh(self, curvature: Array) -> None:
         rounds = self._node.counts.rounds

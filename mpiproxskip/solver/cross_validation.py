@@ -1,0 +1,160 @@
+"""Choosing the L2 penalty by cross-validation, from strong to weak, each fit near the last."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..data.partition import places_within
+from ..errors import RunError, require
+from ..network.network import Network
+from ..options import MethodOptions, StopOptions
+from ..parallel.group import Group
+from ..problems.linear import LinearProblem
+from .assembly import build_solver
+from .interrupts import Supervisor
+from .loop import Onlookers
+from .result import Result
+from .state import State, of_record, to_record
+
+FOLDS = 5
+POWERS = np.linspace(4, -4, 17)  # of ten, about 1/rows
+ACCOUNTS = ("gossip", "monitor", "setup")
+
+
+@dataclass
+class Course:
+    points: Array  # each fold's latest
+    move: Array  # of the last fit, from its fold's point before
+    losses: Array  # (penalties, folds): on this rank's held-out rows
+    sent: Array  # by account
+    fits: int = 0
+    unconverged: int = 0
+    iterations: int = 0
+    rounds: int = 0
+    seconds: float = 0.0
+
+
+class Search:
+    """Building one, ``carry_out`` and ``conclude`` are collective."""
+
+    tol = 1e-3  # of the folds' fits
+
+    def __init__(self, group: Group, problem: LinearProblem) -> None:
+        self._group, self._problem = group, problem
+        self.grid = 10 ** (POWERS - round(math.log10(problem.shard.total_rows)))
+        self.folds = _folds(group, problem)
+        self._masses = group.sum(
+            np.bincount(self.folds, problem.weight * problem.loss.weights, FOLDS)
+        )
+        points, losses = np.tile(problem.start, (FOLDS, 1)), np.zeros((len(self.grid), FOLDS))
+        self.course = Course(points, 0 * problem.start, losses, np.zeros(len(ACCOUNTS), np.int64))
+
+    def carry_out(
+        self,
+        network: Network,
+        method: MethodOptions,
+        stop: StopOptions,
+        supervisor: Supervisor | None = None,
+        report: Callable[[int, int], None] | None = None,
+    ) -> bool:
+        """Whether it got to the end. If not, its ``state`` lets it go on."""
+        course, stop = self.course, replace(stop, tol=max(stop.tol, self.tol), record_every=None)
+        while course.fits < course.losses.size:
+            (step, fold), began = divmod(course.fits, FOLDS), perf_counter()
+            problem = self._without(fold, self.grid[step])
+            solver = build_solver(
+                self._group.fork(), network, problem, method, stop, self.guess(fold)
+            )
+            if supervisor:
+                supervisor.begin_run()
+            result = solver.solve(Onlookers(supervisor=supervisor))
+            if result.status == "interrupted":
+                return False
+            if result.status == "diverged":
+                raise RunError(f"in cross-validation at --l2 {problem.l2:.3g}, {result.message}")
+            course.losses[step, fold] = self._problem.on_rows(self.folds == fold).value(result.x)
+            self._note(fold, result, perf_counter() - began)
+            if report:
+                report(course.fits, course.losses.size)
+        return True
+
+    def _without(self, fold: int, l2: float) -> LinearProblem:
+        part = self._problem.on_rows(self.folds != fold)
+        part.weight *= self._masses.sum() / (self._masses.sum() - self._masses[fold])
+        part.l2 = float(l2)
+        return part
+
+    def guess(self, fold: int) -> Array | None:
+        """A weaker penalty moves all the folds' optima in much the same way."""
+        return self.course.points[fold] + self.course.move if self.course.fits else None
+
+    def _note(self, fold: int, result: Result, seconds: float) -> None:
+        course = self.course
+        course.move, course.points[fold] = result.x - course.points[fold], result.x
+        course.sent += [result.bytes[account] for account in ACCOUNTS]
+        course.fits += 1
+        course.unconverged += result.status != "converged"
+        course.iterations += result.iterations
+        course.rounds += result.rounds
+        course.seconds += seconds
+
+    def conclude(self) -> LinearProblem:
+        """The problem with the penalty whose held-out loss is least."""
+        totals = self._group.copy_from_root(self._group.sum_on_root(self.course.losses))
+        # Each fold's mean loss, were all folds to weigh the same.
+        self._by_fold = totals * (self._masses.sum() / self._masses / self._group.size)
+        self._losses = totals.sum(axis=1) / self._group.size
+        chosen = copy.copy(self._problem)
+        chosen.l2 = float(self.grid[self._losses.argmin()])
+        return chosen
+
+    def added_to(self, result: Result) -> Result:
+        """The final fit, with the cost of the search."""
+        course, sent = self.course, dict(result.bytes)
+        for account, count in zip(ACCOUNTS, course.sent.tolist(), strict=True):
+            sent[account] += count
+        rounds, iterations = result.rounds + course.rounds, result.iterations + course.iterations
+        return replace(result, bytes=sent, rounds=rounds, iterations=iterations)
+
+    def describe(self) -> dict[str, Any]:
+        course = self.course
+        return {
+            "l2": self.grid.tolist(),
+            "loss": self._losses.tolist(),
+            "loss_by_fold": self._by_fold.tolist(),
+            **{
+                n: getattr(course, n)
+                for n in ("fits", "unconverged", "iterations", "rounds", "seconds")
+            },
+            "bytes": dict(zip(ACCOUNTS, course.sent.tolist(), strict=True)),
+        }
+
+    def state(self) -> State:
+        return of_record(self.course)
+
+    def restore(self, state: State) -> None:
+        self.course = to_record(Course, state)
+
+
+def _folds(group: Group, problem: LinearProblem) -> Array:
+    """Rows are dealt to the folds in turn: class by class, and within a class rank by rank."""
+    targets, classes = problem.loss.targets, problem.shard.classes
+    if classes is None:  # counts above zero are spread like a class
+        keys, names = (targets > 0) & (problem.options.loss == "poisson"), ["", "a count above 0"]
+    else:
+        keys, names = targets, [f"the label {name!r}" for name in classes.tolist()]
+    keys = keys.astype(np.intp)
+    places, sizes = places_within(group, keys, len(names))
+    require(sizes.sum() >= FOLDS, f"--l2 cv needs {FOLDS} rows or more. Give --l2 a number.")
+    for name, size in zip(names, sizes.tolist(), strict=True):
+        require(
+            size != 1 or not name,
+            f"only one row has {name}, too few to fit on and to test on. Give --l2 a number.",
+        )
+    return ((sizes.cumsum() - sizes)[keys] + places) % FOLDS
