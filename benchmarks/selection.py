@@ -8,6 +8,7 @@ import argparse
 import common
 from defaults import SETS
 
+from mpiproxskip.arrays import Array
 from mpiproxskip.data.named import BUNDLED, data_folder
 from mpiproxskip.network.network import Network
 from mpiproxskip.options import MethodOptions, StopOptions
@@ -22,12 +23,14 @@ NAMES = (
     "bank.csv",
     "ijcnn1.bz2",
     "a9a",
+    "a1a",
+    "mushrooms",
 )
 
 
 class Cold(Search):
-    def guess(self, fold: int) -> None:
-        return None
+    def guess(self, fold: int) -> Array:
+        return self._problem.start  # given as a guess, so that it gets the same early checks
 
 
 class ColdAndExact(Cold):

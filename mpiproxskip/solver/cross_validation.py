@@ -24,13 +24,14 @@ from .state import State, of_record, to_record
 
 FOLDS = 5
 POWERS = np.linspace(4, -4, 17)  # of ten, about 1/rows
+MOVES = 3  # of each fold, that are remembered
 ACCOUNTS = ("gossip", "monitor", "setup")
 
 
 @dataclass
 class Course:
     points: Array  # each fold's latest
-    move: Array  # of the last fit, from its fold's point before
+    moves: Array  # (folds, MOVES, parameters): each fold's latest, the newest first
     losses: Array  # (penalties, folds): on this rank's held-out rows
     sent: Array  # by account
     fits: int = 0
@@ -53,7 +54,8 @@ class Search:
             np.bincount(self.folds, problem.weight * problem.loss.weights, FOLDS)
         )
         points, losses = np.tile(problem.start, (FOLDS, 1)), np.zeros((len(self.grid), FOLDS))
-        self.course = Course(points, 0 * problem.start, losses, np.zeros(len(ACCOUNTS), np.int64))
+        moves = np.zeros((FOLDS, MOVES, len(problem.start)))
+        self.course = Course(points, moves, losses, np.zeros(len(ACCOUNTS), np.int64))
 
     def carry_out(
         self,
@@ -78,6 +80,8 @@ class Search:
                 return False
             if result.status == "diverged":
                 raise RunError(f"in cross-validation at --l2 {problem.l2:.3g}, {result.message}")
+            if (closer := solver.checks.criterion.closer) is not None:
+                result = replace(result, x=solver.problem.in_data_units(closer))
             course.losses[step, fold] = self._problem.on_rows(self.folds == fold).value(result.x)
             self._note(fold, result, perf_counter() - began)
             if report:
@@ -91,12 +95,22 @@ class Search:
         return part
 
     def guess(self, fold: int) -> Array | None:
-        """A weaker penalty moves all the folds' optima in much the same way."""
-        return self.course.points[fold] + self.course.move if self.course.fits else None
+        """Where the next fit may end. Collective.
+
+        The last fit's move is written as a sum of its fold's earlier moves, and a rest. This fold
+        is likely to make the same sum of its own, and the same rest.
+        """
+        course = self.course
+        if not course.fits:
+            return None
+        (last, *before), own = course.moves[fold - 1], course.moves[fold, :-1]
+        shares = np.linalg.lstsq(np.transpose(before), last, rcond=1e-4)[0]
+        return course.points[fold] + last + self._group.agree(*shares) @ (own - before)
 
     def _note(self, fold: int, result: Result, seconds: float) -> None:
         course = self.course
-        course.move, course.points[fold] = result.x - course.points[fold], result.x
+        course.moves[fold] = np.vstack([result.x - course.points[fold], course.moves[fold, :-1]])
+        course.points[fold] = result.x
         course.sent += [result.bytes[account] for account in ACCOUNTS]
         course.fits += 1
         course.unconverged += result.status != "converged"

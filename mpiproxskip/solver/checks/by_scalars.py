@@ -41,7 +41,7 @@ class ScalarChecks(Checks):
         limit: int,
     ) -> None:
         super().__init__(node, tuner, criterion, trace, limit)
-        self._pace = Pace()
+        self._pace, self._is_warm = Pace(), criterion.has_begun
 
     def carry_out(self) -> Ending | None:
         node = self.node
@@ -49,7 +49,7 @@ class ScalarChecks(Checks):
             pulse = node.pulse()
             if not math.isfinite(pulse.error + pulse.residual):
                 return Ending("diverged")
-            if ending := self._judge(pulse):
+            if ending := self._early_ending() or self._judge(pulse):
                 return ending
             self.tuner.revise(pulse, self._rounds_left(pulse))
         elif ending := self._begin():
@@ -58,13 +58,18 @@ class ScalarChecks(Checks):
         return None
 
     def _begin(self) -> Ending | None:
-        criterion, seen, variables = self.criterion, self.trace.observe(), self.tuner.variables
         self._pace.next_record = math.ceil(self.node.observation_cost / RECORD_SHARE)
-        if not criterion.has_begun:
-            criterion.begin(seen)
-        elif criterion.guess(seen, variables, 1.0) < criterion.tol:  # a warm start may be there
-            return criterion.verify(seen, variables).ending
-        return None
+        if not self._is_warm:
+            self.criterion.begin(self.trace.observe())
+        return self._early_ending()
+
+    def _early_ending(self) -> Ending | None:
+        """A warm start may arrive before the second pulse, which is the first to know the pace."""
+        if not self._is_warm or self.node.counts.rounds > self.node.interval:
+            return None
+        criterion, seen, variables = self.criterion, self.trace.observe(), self.tuner.variables
+        is_near = criterion.guess(seen, variables, 1.0) < criterion.tol
+        return criterion.verify(seen, variables).ending if is_near else None
 
     def _judge(self, pulse: Pulse) -> Ending | None:
         pace, rounds, tol = self._pace, self.node.counts.rounds, self.criterion.tol

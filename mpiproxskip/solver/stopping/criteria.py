@@ -43,6 +43,7 @@ class Criterion:
     def __init__(self, group: Group, problem: Problem, tol: float) -> None:
         self.group, self.tol, self._start = group, tol, problem.start
         self.first = Baseline()
+        self.closer: Array | None = None  # to the optimum than x, if proving convergence found one
 
     def begin(self, seen: Observation) -> None:
         slope = float(self.group.max(norm(seen.own_gradient)))
@@ -120,6 +121,7 @@ class ConvexCriterion(Criterion):
         found = Newton(group, problem, seen, variables, self._target_size).distance(wanted)
         unrest *= problem.modulus <= 0
         if found.bound <= wanted and unrest <= self.tol:
+            self.closer = seen.x - found.step
             loose = [] if problem.l2 or problem.l1 else problem.column_names(variables.collinear)
             return Verdict(Ending("converged", advice.collinear(loose)))
         if found.unresolved is not None:

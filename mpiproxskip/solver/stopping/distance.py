@@ -32,6 +32,7 @@ class Distance(NamedTuple):
     guess: float
     is_close: bool = False  # whether the guess is right to a small factor
     unresolved: Array | None = None  # a direction that rounding hides
+    step: Array | None = None  # back to the optimum, where the bound is finite
 
 
 class Newton:
@@ -93,7 +94,8 @@ class Newton:
             return Distance(math.inf, low)
         noise, direction = self._rounding(wanted, low)
         is_close = max(high, noise) <= 3 * guess and not overshoots
-        return Distance(math.inf if overshoots else high + noise, low, is_close, direction)
+        bound = math.inf if overshoots else high + noise
+        return Distance(bound, low, is_close, direction, found.step)
 
     def _solve(self, target: Array, wanted: float) -> tuple[conjugate.Approximation, float, float]:
         """The step, its relative size, and the most that the whole step's can be."""
