@@ -36,14 +36,18 @@ def test_the_plain_loop_solves_the_same_problem(tmp_path, data):
     assert float(full["plain_objective"]) == pytest.approx(float(full["objective"]), rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("name", "rows"), [("headline", 6), ("defaults", 2), ("loading", 1), ("selection", 3)]
-)
+@pytest.mark.parametrize(("name", "rows"), [("headline", 6), ("defaults", 2), ("loading", 1)])
 def test_other_tables(tmp_path, data, name, rows):
     if name == "loading" and sys.platform != "linux":
         pytest.skip("reads peak memory from /proc")
     succeed(quick(tmp_path, f"{name}.py", "-n", 2, *["--data", data] * (name == "headline")))
     assert len(rows_of(tmp_path / f"{name}.csv")) == rows
+
+
+def test_the_path_picks_alike_in_half_the_rounds(tmp_path):
+    succeed(quick(tmp_path, "selection.py"))
+    ours, cold, exact = rows_of(tmp_path / "selection.csv")
+    assert ours["l2"] == exact["l2"] and 2 * int(ours["rounds"]) <= int(cold["rounds"])
 
 
 def test_whole_runs_reach_the_same_accuracy(tmp_path):

@@ -50,6 +50,19 @@ def test_the_auc_from_histograms():
     assert others == [first, first] and first == pytest.approx(wanted, abs=1e-3)
 
 
+def cost_of_ties(group):
+    random = np.random.default_rng(group.rank)
+    scores = np.random.default_rng(9).normal(size=50)[random.integers(50, size=2000)]
+    auc(group, scores, random.integers(2, size=2000), np.ones(2000))
+    return group.total_sent()
+
+
+@pytest.mark.mpi
+def test_tied_scores_are_not_split_to_their_last_bit():
+    splits = on_ranks(2, cost_of_ties)[0] / (2 * 8 * 4)  # two classes, eight bins, float32
+    assert splits < 50 * 4
+
+
 @pytest.mark.mpi
 def test_run_and_predict_score_all_sites_rows(tmp_path):
     frame, lines = patients(), []

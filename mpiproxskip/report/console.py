@@ -74,9 +74,8 @@ class Console:
         grid, losses = search["l2"], search["loss"]
         best, cost = losses.index(min(losses)), in_bytes(sum(search["bytes"].values()))
         self.entry("cv", f"l2 {grid[best]:.3g} has the least held-out loss, {losses[best]:.5g}")
-        self.entry(
-            "", f"{search['fits']} fits took {counted(search['rounds'], 'round')} and {cost}"
-        )
+        cost = f"{counted(search['rounds'], 'round')}, {cost} and {in_seconds(search['seconds'])}"
+        self.entry("", f"{search['fits']} fits took {cost}")
         if best == 0:
             self.entry("", "that is the strongest of those tried; --standardize may help")
         if search["unconverged"]:

@@ -1,4 +1,4 @@
-"""How well predictions fit, over the rows of all ranks. Only sums and histograms travel."""
+"""How well predictions fit, over the rows of all ranks. No row's score travels."""
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from ..parallel.group import Group
 AUC_ERROR = 1e-3
 SPLIT_BITS = 3  # a bin is split into eight
 NARROWEST_BITS = 10  # scores that differ only in these last bits are ties
+MIXER = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing
 
 
 def pooled_means(group: Group, weights: Array, *by_row: Array) -> list[float]:
@@ -63,7 +64,7 @@ def auc(group: Group, scores: Array, targets: Array, weights: Array) -> float:
         beaten = (zeros.below(ones.keys) + zeros.through(ones.keys)) / 2
         return float(np.diff(ones.running) @ beaten / masses.prod())
     # The open bins all have one width, and their shares of each class are known on rank 0.
-    starts, bits, settled = np.zeros(1, np.uint64), 64, list[Array]()
+    starts, bits, settled, allowed = np.zeros(1, np.uint64), 64, list[Array](), AUC_ERROR
     bins = np.array([[0.0], [1.0], [1.0]])  # the share of class 0 below the bin, and of each in it
     while len(starts):
         bits -= SPLIT_BITS
@@ -73,15 +74,33 @@ def auc(group: Group, scores: Array, targets: Array, weights: Array) -> float:
         shares = group.sum_on_root((own / masses[:, None, None]).astype(np.float32)).astype(float)
         below = bins[0][:, None] + shares[0].cumsum(axis=1) - shares[0]
         bins = np.array([below, *shares]).reshape(3, -1)
-        doubt = sum(float(each[1] @ each[2]) for each in settled) / 2
-        chosen = _worth_splitting(bins[1] * bins[2] / 2, AUC_ERROR - doubt) & (
-            bits > NARROWEST_BITS
-        )
-        chosen = np.unpackbits(group.copy_from_root(np.packbits(chosen))).astype(bool)
+        doubts = bins[1] * bins[2] / 2
+        chosen = _worth_splitting(doubts, allowed) & (bits > NARROWEST_BITS)
+        allowed -= doubts[~chosen].sum()
+        undivided = np.repeat(shares.any(axis=0).sum(axis=1) == 1, 2**SPLIT_BITS)
+        masks = group.copy_from_root(np.packbits([chosen, chosen & undivided]))
+        chosen, suspects = np.unpackbits(masks).astype(bool).reshape(2, -1)
+        if suspects.any():
+            spans = edges.ravel()[suspects], last.ravel()[suspects]
+            chosen[suspects] = ~_are_ties(group, tallies, *spans)
         settled.append(bins[:, ~chosen])
         starts, bins = edges.ravel()[chosen], bins[:, chosen]
     below, zeros_in, ones_in = np.hstack(settled)
     return group.agree(min(ones_in @ (below + zeros_in / 2), 1))[0]
+
+
+def _are_ties(group: Group, tallies: list["_Tally"], firsts: Array, lasts: Array) -> Array:
+    """Whether all the scores in each bin are equal. Only their hashes travel. Collective."""
+    highest = np.zeros((2, len(firsts)), np.uint32)  # of the hashes, and of their complements
+    for keys in (tally.keys for tally in tallies):
+        start, stop = np.searchsorted(keys, firsts), np.searchsorted(keys, lasts, "right")
+        filled = start < stop
+        for ends in (keys[start[filled]], keys[stop[filled] - 1]):
+            mixed = (ends >> np.uint64(NARROWEST_BITS)) * MIXER
+            hashes = (mixed >> np.uint64(32)).astype(np.uint32)
+            highest[:, filled] = np.maximum(highest[:, filled], [hashes, ~hashes])
+    most, least = group.max(highest)
+    return most == ~least
 
 
 def _worth_splitting(doubts: Array, allowed: float) -> Array:
