@@ -185,7 +185,7 @@ def test_many_drawn_problems(first):
 
 @pytest.mark.slow
 def test_drawn_weights_and_counts():
-    assert verdicts_of(range(7000, 7200), draw=awkward.draw_weighted)["unconverged"] <= 6
+    assert verdicts_of(range(7000, 7200), draw=awkward.draw_weighted)["unconverged"] <= 4
 
 
 @pytest.mark.slow
