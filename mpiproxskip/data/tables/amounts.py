@@ -28,7 +28,8 @@ class Amounts:
             else:
                 wanted = "above 0" if LEAST[self.kind] else "of 0 or more"
                 cause = "is negative" if values[row] < 0 else "cannot be used"
-                shown = shorten(str(cells[row].as_py()))
+                cell = cells[row].as_py()
+                shown = f"{cell:g}" if isinstance(cell, float) else shorten(str(cell))
                 fault = f"{shown} {cause}. Give a number {wanted}, up to {MAGNITUDE:g}"
             raise InputError(f"{place(row)}: the {self.kind} {fault}.")
         self._parts.append(values)
