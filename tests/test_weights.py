@@ -119,12 +119,12 @@ def test_whole_weights_equal_repeated_rows(tmp_path):
 @pytest.mark.mpi
 def test_bad_weights_exposures_and_counts_are_refused_with_their_line(tmp_path):
     cases = [
-        ("count", -2, "the weight '-2"),
+        ("count", -2, "the weight -2 is negative"),
         ("count", "", "the weight is missing"),
         ("count", "NA", "the weight is missing"),
         ("count", "many", "the weight 'many'"),
         ("count", "inf", "the weight 'inf'"),
-        ("years", 0, "the exposure '0"),
+        ("years", 0, "the exposure 0 cannot"),
         ("years", "", "the exposure is missing"),
         ("visits", -1, "the count -1 is negative"),
     ]
