@@ -38,11 +38,8 @@ def load_shard(group: Group, data: DataOptions, options: ReadOptions, loss: str)
     stay = piece.one_each and not idle and data.partition == "iid"
     classes = piece.labels.agree_on_classes(group)
     features, schema = piece.features, piece.schema
-    targets, weights, exposure = (
-        piece.labels.encode(classes.names)[0],
-        piece.weights,
-        piece.exposure,
-    )
+    targets, _ = piece.labels.encode(classes.names)
+    weights, exposure = piece.weights, piece.exposure
     notes = pooled_notes(group, piece.notes) + classes.notes
     warnings = classes.warnings + piece.warnings
     del piece  # so that each step below frees the copy before it

@@ -77,10 +77,9 @@ class Model:
         self, group: Group, scores: Array, targets: Array, weights: Array | None
     ) -> dict[str, float]:
         """Over all ranks' labelled rows; empty if there are none. Collective."""
-        weighted, weights = (
-            weights is not None,
-            np.ones(len(targets)) if weights is None else weights,
-        )
+        weighted = weights is not None
+        if weights is None:
+            weights = np.ones(len(targets))
         counted = ~np.isnan(targets) & (weights > 0)
         scores, targets, weights = scores[counted], targets[counted], weights[counted]
         rows, unknown, weighted = group.sum([len(targets), (targets < 0).sum(), weighted]).tolist()

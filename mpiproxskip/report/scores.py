@@ -119,8 +119,12 @@ class _Tally:
 
     def __init__(self, scores: Array, weights: Array) -> None:
         keys = ordered_bits(scores)
-        order = slice(None) if np.all(weights == 1) else np.argsort(keys)
-        self.keys, self.running = np.sort(keys), np.append(0, weights[order].cumsum())
+        if np.all(weights == 1):
+            keys.sort()  # much faster than finding the order
+        else:
+            order = np.argsort(keys)
+            keys, weights = keys[order], weights[order]
+        self.keys, self.running = keys, np.append(0, weights.cumsum())
         self.total = self.running[-1]
 
     def below(self, keys: Array) -> Array:
