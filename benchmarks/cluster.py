@@ -20,7 +20,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from statistics import median
 
-import common
+from helpers import common
 
 from mpiproxskip.errors import RunError, require
 from mpiproxskip.parallel import launcher

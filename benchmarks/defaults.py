@@ -5,7 +5,8 @@ Sets that are neither bundled nor in MPIPROXSKIP_DATA are left out.
 
 import argparse
 
-import common
+from helpers import common
+
 import numpy as np
 
 from mpiproxskip.data.named import BUNDLED, data_folder
@@ -44,7 +45,7 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
             dataset = common.load(loading, data=name, partition=partition, **SETS[name])
             for options in [{}, *FURTHER.get(name, []) * (partition == "iid")]:
                 result = common.solve(group, dataset.problem, **options)
-                sent, agreeing = result.bytes, int(group.sum(loading.sent["setup"]))
+                sent, agreeing = result.bytes, int(group.sum(loading.ledger.sent["setup"]))
                 rows.append(
                     {
                         "data": name,
@@ -53,6 +54,8 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
                         "status": result.status,
                         "iterations": result.iterations,
                         "rounds": result.rounds,
+                        "exchanges": result.exchanges,
+                        "collectives": sum(result.collectives.values()),
                         "gossip_bytes": sent["gossip"],
                         "total_bytes": sum(sent.values()) + agreeing,
                         "row_gradients": sum(rank["row_gradients"] for rank in result.ranks),

@@ -9,7 +9,8 @@ from collections.abc import Callable
 from itertools import groupby
 from time import perf_counter
 
-import common
+from helpers import common
+
 import numpy as np
 
 from mpiproxskip.algorithms import ProxSkip
@@ -22,7 +23,8 @@ from mpiproxskip.parallel.group import Group
 from mpiproxskip.problems.compiled import CompiledSteps, sampling_for
 from mpiproxskip.problems.linear import LinearProblem
 from mpiproxskip.problems.variables import Variables
-from mpiproxskip.solver.nodes.gossip import GossipNode
+from mpiproxskip.solver.nodes.explicit import ExplicitNode
+from mpiproxskip.solver.records import Plan
 
 # Doubles, from 8 B to 8 MB. None is 64 kB, where MPI libraries change their protocols.
 SIZES = (1, 22, 128, 1024, 10_000, 30_000, 100_000, 2**20)
@@ -63,24 +65,23 @@ def measure(group: Group, network: Network, size: int, arguments: argparse.Names
     shard = common.generated(group, 1, size)
     problem = LinearProblem(group, shard, ModelOptions(intercept=False))
     sampling, rates = sampling_for(problem, MethodOptions(), group.rank, 0), Rates(0.1, 1.0, 1.0)
-    steps = [CompiledSteps(problem, Variables(), sampling, rates.step_size) for _ in range(2)]
-    x, gossip = random.normal(size=size), Gossip(Links(network), "none", 0)
-    method, node = (
-        ProxSkip(x, np.zeros(size), steps[0], gossip, rates),
-        GossipNode(group, network, problem, ProxSkip, MethodOptions()),
-    )
-    node.begin(x, np.zeros(size), steps[1], rates, 0)
+    steps = CompiledSteps(problem, Variables(), sampling, rates.step_size)
+    links, x = Links(network, group.ledger), random.normal(size=size)
+    gossip, graph = Gossip(links, "none", 0), links.transport.comm
+    method = ProxSkip(x, np.zeros(size), steps, gossip, rates)
+    node = ExplicitNode(group, links, problem, ProxSkip, MethodOptions())
+    node.start(Plan(Variables(), rates))
     inbox, total = np.zeros((len(network.neighbours), size)), np.zeros(size)
 
     def rewrite_and_send() -> None:
         np.negative(x, out=x)
-        network.comm.Neighbor_allgather(x, inbox)
+        graph.Neighbor_allgather(x, inbox)
 
     runners = {
-        "neighbor_allgather": repeated(network.comm.Neighbor_allgather, x, inbox),
+        "neighbor_allgather": repeated(graph.Neighbor_allgather, x, inbox),
         # An unchanged buffer may sit in the receiver's cache already; a method's never does.
         "rewritten": repeated(rewrite_and_send),
-        "allreduce": repeated(group.comm.Allreduce, x, total),
+        "allreduce": repeated(group.transport.comm.Allreduce, x, total),
         "round": repeated(method.communicate),  # exchange, mixing and correction
         # The solver's whole loop at p = 1: the coin, a step on one row, the round, the accounts.
         "iteration": lambda times: node.advance(node.counts.iterations + times, 2**62),
@@ -93,7 +94,7 @@ def measure(group: Group, network: Network, size: int, arguments: argparse.Names
         "topology": network.layout.topology,
         "ranks": group.size,
         "message_bytes": 8 * size,
-        "bytes_per_rank": 8 * size * int(group.max(network.messages)),
+        "bytes_per_rank": 8 * size * int(group.max(len(network.neighbours) or 2)),
         **{f"{name}_us": 1e6 * float(np.median(lap)) for name, lap in laps.items()},
         "round_ratio": float(np.median(laps["round"] / bare)),
         "round_to_rewritten": float(np.median(laps["round"] / laps["rewritten"])),

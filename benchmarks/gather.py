@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-import common
+from helpers import common
 
 from mpiproxskip.report import figures, tables
 from mpiproxskip.report.curves import find_runs

@@ -2,7 +2,8 @@
 
 import argparse
 
-import common
+from helpers import common
+
 import numpy as np
 
 from mpiproxskip import theory
@@ -12,7 +13,7 @@ from mpiproxskip.report import comparison, figures
 from mpiproxskip.report.console import Console
 from mpiproxskip.report.curves import curves_of
 from mpiproxskip.report.folder import SavedRun
-from mpiproxskip.workflows.comparing import Comparison, ComparisonOptions, cases_of
+from mpiproxskip.workflows.comparing import Comparison, ComparisonOptions, cases_of, networks_for
 from mpiproxskip.workflows.dataset import Dataset
 
 
@@ -48,10 +49,10 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
     study = Comparison(
         dataset, options, arguments.out / "headline", StopRequest(), Console(group.is_root, True)
     )
-    folders, where = (
-        study.carry_out(cases_of(shared, named, options.target)[0]),
-        common.machine(group),
-    )
+    cases = cases_of(shared, named, options.target)[0]
+    with networks_for(group, cases) as networks:
+        folders = study.carry_out(cases, networks)
+    where = common.machine(group)
     if group.is_root:
         runs = [SavedRun.open(folder) for folder in folders]
         shown = ("case", "reached", *comparison.COSTS, "setup_seconds")

@@ -12,7 +12,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-import common
+from helpers import common
+
 import numpy as np
 
 from mpiproxskip.parallel import environment

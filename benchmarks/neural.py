@@ -8,8 +8,8 @@ import argparse
 from itertools import product
 from statistics import mean
 
-import common
-import fashion
+from helpers import common, fashion
+
 import torch
 
 from mpiproxskip import files

@@ -9,8 +9,8 @@ import argparse
 import math
 from statistics import median
 
-import common
-import fashion
+from helpers import common, fashion
+
 import torch
 
 from mpiproxskip import files

@@ -3,8 +3,8 @@
 import argparse
 from itertools import product
 
-import common
-import fashion
+from helpers import common, fashion
+
 import numpy as np
 import torch
 from exchange import race, repeated
@@ -27,7 +27,7 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
         images = torch.randn(fashion.BATCH, 1, side, side)
         batch, model = fashion.Rows(images, torch.randint(10, (fashion.BATCH,))), build()
         bare = fashion.OPTIMIZERS[kind](model.parameters(), 1e-6)
-        both = {"bare": bare, "wrapped": Decentralized(model, bare, 1e-12, comm=group.comm)}
+        both = {"bare": bare, "wrapped": Decentralized(model, bare, 1e-12)}
         runners = {key: repeated(step, model, optimizer, batch) for key, optimizer in both.items()}
         laps = race(group, runners, *((0.002, 1) if arguments.quick else (0.05, 31)))
         times = {f"{key}_us": 1e6 * float(np.median(lap)) for key, lap in laps.items()}

@@ -6,8 +6,8 @@ Starts one MPI job for each number of nodes. Experiments that have finished are 
 import sys
 from pathlib import Path
 
-import common
-import paper_figures
+from helpers import common, paper_figures
+
 import paper_runs
 
 

@@ -7,7 +7,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import common
+from helpers import common
+
 import numpy as np
 
 from mpiproxskip import files, theory
@@ -18,7 +19,6 @@ from mpiproxskip.network.topologies import build_graph
 from mpiproxskip.options import ModelOptions
 from mpiproxskip.parallel.group import Group
 from mpiproxskip.problems.linear import LinearProblem
-from mpiproxskip.solver.loop import Onlookers
 from mpiproxskip.solver.reference import reference_optimum
 from mpiproxskip.solver.result import Result
 
@@ -73,18 +73,18 @@ class Experiments:
         """Runs on the real data, with the distance to the optimum recorded."""
         options = ModelOptions(intercept=False, node_weights="uniform", **model)
         problem = LinearProblem(self.group, self.shards[partition], options)
-        onlookers = Onlookers(reference_optimum(self.group, problem))
-        return lambda **values: self.solve(problem, onlookers, **fixed | values)
+        optimum = reference_optimum(self.group, problem)
+        return lambda **values: self.solve(problem, optimum, **fixed | values)
 
     def solve(
-        self, problem: LinearProblem, onlookers: Onlookers, iterations: int, **values: Any
+        self, problem: LinearProblem, optimum: np.ndarray | None, iterations: int, **values: Any
     ) -> Result:
         rows = 5 if self.arguments.quick else 100
         iterations = max(iterations // 50, 10) if self.arguments.quick else iterations
         length = {"iterations": iterations, "record_every": max(iterations // rows, 1), "tol": 0}
-        result = common.solve(self.group, problem, onlookers, **length, **values)
-        if onlookers.reference is not None:  # the mean over nodes of ‖x_i − x*‖²
-            at_mean = result.trace["relative_error"] * np.linalg.norm(onlookers.reference)
+        result = common.solve(self.group, problem, optimum, **length, **values)
+        if optimum is not None:  # the mean over nodes of ‖x_i − x*‖²
+            at_mean = result.trace["relative_error"] * np.linalg.norm(optimum)
             result.trace["node_error"] = at_mean**2 + result.trace["consensus_error"]
         return result
 
@@ -133,7 +133,7 @@ class Experiments:
         problem = LinearProblem(self.group, shard, ModelOptions("squared", 0, intercept=False))
         problem.start = np.ones(d)  # at ς = 0 the optimum is 0, so a start there would show nothing
         fixed = {"step_size": 0.001, "noise_variance": 1 / d, "iterations": 30_000}
-        return self.solve(problem, Onlookers(), seed=seed, **fixed, **values)
+        return self.solve(problem, None, seed=seed, **fixed, **values)
 
     def speedup(self) -> None:
         for name, (model, topology) in SPEEDUPS.items():

@@ -16,7 +16,8 @@ import tempfile
 from pathlib import Path
 from statistics import median
 
-import common
+from helpers import common
+
 import numpy as np
 
 from mpiproxskip.parallel.group import Group

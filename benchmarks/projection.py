@@ -12,7 +12,8 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
-import common
+from helpers import common
+
 import numpy as np
 
 from mpiproxskip.network.spectrum import spectrum_of

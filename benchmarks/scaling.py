@@ -3,7 +3,7 @@
 import argparse
 from statistics import median
 
-import common
+from helpers import common
 
 from mpiproxskip.options import ModelOptions
 from mpiproxskip.parallel.group import Group

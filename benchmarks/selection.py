@@ -5,7 +5,8 @@ Sets that are neither bundled nor in MPIPROXSKIP_DATA are left out.
 
 import argparse
 
-import common
+from helpers import common
+
 from defaults import SETS
 
 from mpiproxskip.arrays import Array

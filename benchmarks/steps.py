@@ -7,7 +7,8 @@ import argparse
 from statistics import median
 from time import perf_counter
 
-import common
+from helpers import common
+
 import numpy as np
 from scipy.special import expit
 
@@ -27,6 +28,7 @@ def plain_loop(
     inbox, weights = np.zeros((len(network.weights), len(x))), network.weights / 2
     own_weight = 1 - weights.sum()
     coin, draws = np.random.default_rng(0), np.random.default_rng(dataset.group.rank + 1)
+    graph = network.transport(dataset.group.ledger).comm
     dataset.group.barrier()
     began = perf_counter()
     for _ in range(iterations):
@@ -37,7 +39,7 @@ def plain_loop(
         gradient = (-b * expit(-b * (a @ x))) @ a / len(b) + L2 * x
         z = x - STEP_SIZE * gradient - y
         if coin.random() < COMM_PROB:
-            network.comm.Neighbor_allgather(z, inbox)
+            graph.Neighbor_allgather(z, inbox)
             x = own_weight * z + weights @ inbox
             y += COMM_PROB * (z - x)
         else:

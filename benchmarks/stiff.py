@@ -8,31 +8,33 @@ import argparse
 from dataclasses import replace
 from time import perf_counter
 
-import common
+from helpers import common
+
 import numpy as np
 
 from mpiproxskip.network.network import Network
 from mpiproxskip.parallel.group import Group
+from mpiproxskip.parallel.signals import StopRequest
 from mpiproxskip.problems.linear import LinearProblem
 from mpiproxskip.solver.assembly import build_solver
-from mpiproxskip.solver.loop import Onlookers, Solver
+from mpiproxskip.solver.interrupts import Supervisor
+from mpiproxskip.solver.loop import Solver
 from mpiproxskip.workflows.settings import Settings
 
 ALGORITHMS = ("proxskip", "lbfgs")
 
 
-class Until:
-    """Stands in for the solver's supervisor, and ends the run at a trace row."""
+class Until(StopRequest):
+    """Ends the run at a trace row."""
 
-    next_poll = 2**62
+    def __init__(self, solver: Solver, objective: float, seconds: float) -> None:
+        super().__init__()
+        self._trace, self._objective, self.max_seconds = solver.trace, objective, seconds
 
-    def __init__(self, solver: Solver, objective: float, deadline: float) -> None:
-        self._solver, self._objective, self._deadline = solver, objective, deadline
-
-    def must_stop(self, *_: object) -> bool:
-        seen = self._solver.trace.latest
-        done = (seen and seen.objective <= self._objective) or perf_counter() > self._deadline
-        return bool(self._solver.group.agree(bool(done))[0])
+    @property
+    def pending(self) -> bool:
+        seen = self._trace.latest
+        return bool(seen and seen.objective <= self._objective) or super().pending
 
 
 def timed(
@@ -42,7 +44,7 @@ def timed(
     with Network(group, settings.topology) as network:
         began = perf_counter()
         solver = build_solver(group, network, problem, settings.method, settings.stop)
-        result = solver.solve(Onlookers(supervisor=Until(solver, objective, began + seconds)))
+        result = solver.solve(Supervisor(group, Until(solver, objective, seconds)))
     return {
         "classes": len(problem.shard.classes),
         "ranks": group.size,

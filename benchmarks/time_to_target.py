@@ -10,11 +10,13 @@ from statistics import median
 from time import perf_counter
 from typing import Any
 
-import common
+from helpers import common
+
 import numpy as np
 
 from mpiproxskip.algorithms import RELATIVES
 from mpiproxskip.network.network import Network
+from mpiproxskip.parallel import runtime
 from mpiproxskip.parallel.group import Group
 from mpiproxskip.solver.assembly import build_solver
 from mpiproxskip.workflows.dataset import Dataset
@@ -41,18 +43,23 @@ LONG_SECONDS = 3  # a case that takes longer gets one turn
 
 def timed(dataset: Dataset, values: dict[str, Any], arguments: argparse.Namespace) -> common.Row:
     length = {"tol": arguments.target, "iterations": arguments.iterations}
+    if arguments.neighbours_only:
+        values = values | {"neighbours_only": True}
     settings, group = Settings.from_options(values | length), dataset.group.fork()
-    with Network(dataset.group, settings.topology) as network:
-        group.barrier()
+    with Network(dataset.group, settings.wiring) as network:
+        network.confine(group)
+        dataset.group.barrier()
         began = perf_counter()
         solver = build_solver(group, network, dataset.problem, settings.method, settings.stop)
         result = solver.solve()
-        seconds = float(group.max(perf_counter() - began))
+        seconds = float(dataset.group.max(perf_counter() - began))
     return {
         "reached": result.status == "converged",
         "error": None if arguments.no_reference else error_of(dataset, result.x),
         "iterations": result.iterations,
         "rounds": result.rounds,
+        "exchanges": result.exchanges,
+        "collectives": sum(result.collectives.values()),
         "bytes": sum(result.bytes.values()),
         "seconds": seconds,
         "compute_s": result.seconds["compute"],
@@ -92,10 +99,14 @@ def draw(rows: list[common.Row], where: common.Row, arguments: argparse.Namespac
 def work(group: Group, arguments: argparse.Namespace) -> None:
     dataset = common.load(group, data=arguments.data, l2=arguments.l2)
     arguments.target = 1e-3 if arguments.quick else arguments.target
-    turns: dict[str, list[common.Row]] = {name: [] for name in arguments.cases}
+    turns: dict[str, list[common.Row]] = {
+        name: []
+        for name in arguments.cases
+        if not (arguments.neighbours_only and "topology" in CASES[name])
+    }
     for name in turns:  # so that nothing is compiled on the clock
         common.solve(Group(), dataset.problem, **CASES[name], iterations=1, tol=0)
-    group.comm.alltoall([0] * group.size)  # nor any connection opened
+    runtime.world().alltoall([0] * group.size)  # nor any connection opened
     for _ in range(1 if arguments.quick else arguments.turns):
         for name, done in turns.items():
             if not done or done[0]["seconds"] < LONG_SECONDS:
@@ -118,5 +129,6 @@ if __name__ == "__main__":
     parser.add_argument("--iterations", type=int, default=4000, help="before a case is given up")
     parser.add_argument("--turns", type=int, default=7, help="timings to take the median of")
     parser.add_argument("--no-reference", action="store_true", help="do not measure the error")
+    parser.add_argument("--neighbours-only", action="store_true", help="all traffic on the ring")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES, metavar="CASE")
     common.main(parser, work)

@@ -11,7 +11,7 @@ import sys
 from operator import itemgetter
 from pathlib import Path
 
-import common
+from helpers import common
 
 from mpiproxskip.algorithms import RELATIVES
 from mpiproxskip.errors import RunError
@@ -26,6 +26,7 @@ METHODS = {
     "gradient tracking": ("#009E73", ["k-gt", "local-gt", "periodical-gt"]),
     "best relative": ("#882255", list(RELATIVES)),
 }
+COSTS = ("case", "rounds", "exchanges", "collectives", "bytes", "seconds")
 Link = tuple[float, float]  # Mbit/s and ms
 SHARED_MEMORY = (math.inf, 0.0)
 
@@ -34,11 +35,16 @@ def title(link: Link) -> str:
     return "shared memory" if link == SHARED_MEMORY else "{:g} Mbit/s, {:g} ms".format(*link)
 
 
+def stem(arguments: argparse.Namespace) -> Path:
+    return arguments.out / ("who-wins" + "-neighbours-only" * arguments.neighbours_only)
+
+
 def measure(
     link: Link, cases: list[str], arguments: argparse.Namespace
 ) -> tuple[list[common.Row], common.Row]:
-    folder = arguments.out / "who-wins" / Path(arguments.data).name / "{:g}-{:g}".format(*link)
+    folder = stem(arguments) / Path(arguments.data).name / "{:g}-{:g}".format(*link)
     words = [HERE / "time_to_target.py", "--data", arguments.data, "--out", folder, "--turns", 3]
+    words += ["--neighbours-only"] * arguments.neighbours_only
     words += ["--quick"] * arguments.quick + ["--cases", *cases]
     if link == SHARED_MEMORY:
         words += ["-n", arguments.n]
@@ -68,7 +74,7 @@ def best_of_each(link: Link, rows: list[common.Row]) -> list[common.Row]:
     for method, (_, names) in METHODS.items():
         if own := [row for row in rows if row["case"] in names and row["reached"] == "True"]:
             row = min(own, key=itemgetter("seconds"))
-            costs = {name: row[name] for name in ("case", "rounds", "bytes", "seconds")}
+            costs = {name: row[name] for name in COSTS}
             best.append({"link": title(link), "method": method, **costs})
     return best
 
@@ -95,10 +101,10 @@ def draw(rows: list[common.Row], where: common.Row, arguments: argparse.Namespac
             labelled = True
     seconds = [row["seconds"] for row in rows]
     grid[0, 1].set_xlim(min(seconds) / 3, max(seconds) * 15)
-    heading = f"{Path(arguments.data).name}: seconds to the target, the winner in bold"
-    figure.suptitle(heading)
+    heading = Path(arguments.data).name + ", neighbours only" * arguments.neighbours_only
+    figure.suptitle(f"{heading}: seconds to the target, the winner in bold")
     figure.supxlabel(common.caption(where | {"emulated_link": None}), fontsize=7)
-    figures.save(figure, arguments.out / "who-wins")
+    figures.save(figure, stem(arguments))
 
 
 def main() -> None:
@@ -106,6 +112,7 @@ def main() -> None:
     parser.add_argument("--data", default="ijcnn1")
     parser.add_argument("--mbit", type=float, nargs="+", default=[1000, 100, 10])
     parser.add_argument("--delay-ms", type=float, nargs="+", default=[0, 5, 25], help="one way")
+    parser.add_argument("--neighbours-only", action="store_true", help="all traffic on the ring")
     arguments = parser.parse_args()
     arguments.delay_ms = sorted({0, *arguments.delay_ms})
     every = [name for _, names in METHODS.values() for name in names]
@@ -114,7 +121,7 @@ def main() -> None:
     for link in [(mbit, delay) for delay in arguments.delay_ms for mbit in arguments.mbit]:
         measured, where = measure(link, contenders(first), arguments)
         rows += best_of_each(link, measured)
-    common.save(arguments.out / "who-wins", rows, where | {"emulated_link": None})
+    common.save(stem(arguments), rows, where | {"emulated_link": None})
     draw(rows, where, arguments)
 
 

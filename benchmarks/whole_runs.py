@@ -16,7 +16,8 @@ from time import perf_counter
 
 ENVIRONMENT = dict(os.environ)  # before common limits BLAS to one thread
 
-import common  # noqa: E402
+from helpers import common  # noqa: E402
+
 import numpy as np  # noqa: E402
 
 from mpiproxskip.parallel import environment, launcher, runtime  # noqa: E402

@@ -6,7 +6,7 @@ Needs one rank per host, and quiet hosts: run it through cluster.py.
 import argparse
 from pathlib import Path
 
-import common
+from helpers import common
 
 from mpiproxskip.algorithms import RELATIVES
 from mpiproxskip.errors import require

@@ -2,31 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .algorithms import topology_for
+from .algorithms import wiring_for
 from .arrays import Array
 from .errors import require
 from .network.network import Network
 from .options import MethodOptions, StopOptions
 from .parallel.failure import guarded
+from .parallel.mpi import Communicator
 from .parallel.runtime import default_comm
 from .problems.function import FunctionProblem
 from .solver.assembly import build_solver
 from .solver.result import Result
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 
 def minimize(
     gradient: Callable[[Array], ArrayLike],
     x0: ArrayLike,
     *,
-    comm: "Intracomm | None" = None,
+    comm: "Communicator | None" = None,
     topology: str = "ring",
     step_size: float,
     comm_prob: float | None = None,
@@ -55,14 +53,16 @@ def minimize(
                 options.probability,
                 "give comm_prob, the chance of a round after a step, or local_steps, its inverse.",
             )
+            require(options.step_size, "step_size must be a number above 0, such as 1/L.")
             start = _starting_point(x0)
         shared = vars(options) | vars(stop) | {"topology": topology, "seed": None}
         group.check_same(
             shared | {"the shape of x0": start.shape, "the type of x0": start.dtype.name}
         )
+        options = replace(options, seed=group.broadcast(int(options.seed)))
         measured = bool(tol or record_every)
         problem = FunctionProblem(gradient, objective, group.copy_from_root(start), measured)
-        with Network(group, topology_for(algorithm, str(topology)), seed) as network:
+        with Network(group, wiring_for(algorithm, str(topology)), options.seed) as network:
             result = build_solver(group, network, problem, options, stop).solve()
     return replace(result, x=result.x.reshape(start.shape))
 

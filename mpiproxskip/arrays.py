@@ -1,5 +1,6 @@
 """Array types and helpers shared by the whole package."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,7 +11,8 @@ Matrix: TypeAlias = Any  # a C-ordered 2-d array, or a SciPy CSR array
 
 
 def norm(values: Array) -> float:
-    return float(np.linalg.norm(values))
+    """With the same bits on every processor, which BLAS does not promise."""
+    return math.sqrt(np.square(values, dtype=float).sum())
 
 
 def ordered_bits(values: Array) -> Array:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .algorithms import topology_for
+from .algorithms import wiring_for
 from .arrays import Array, Matrix
 from .data.shard import Column, Schema, Shard
 from .errors import InputError, RunError, require
@@ -21,14 +21,12 @@ from .network.network import Network
 from .options import CV, MethodOptions, ModelOptions, StopOptions, check_choice
 from .parallel.failure import guarded
 from .parallel.group import Group
+from .parallel.mpi import Communicator
 from .parallel.runtime import default_comm
 from .problems.linear import LinearProblem
 from .problems.weighting import checked_weights
 from .solver.assembly import build_solver
 from .solver.cross_validation import Search
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 
 @dataclass(repr=False, eq=False)
@@ -58,7 +56,7 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
         return tags
 
     def fit(
-        self, X: Any, y: Any, comm: "Intracomm | None" = None, sample_weight: Any = None
+        self, X: Any, y: Any, comm: "Communicator | None" = None, sample_weight: Any = None
     ) -> Self:
         """Fit to the rows of all ranks in ``comm``: by default the world, or this process alone."""
         with guarded(default_comm() if comm is None else comm) as group:
@@ -69,8 +67,8 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
             model = ModelOptions.pick(values)
             method, stop = MethodOptions.pick(values), StopOptions.pick(values)
             problem = LinearProblem(group, self._shard(group, X, y, sample_weight), model)
-            topology = topology_for(method.algorithm, str(self.topology))
-            with Network(group, topology, method.seed) as network:
+            wiring = wiring_for(method.algorithm, str(self.topology))
+            with Network(group, wiring, method.seed) as network:
                 if search := Search(group, problem) if model.l2 == CV else None:
                     search.carry_out(network, method, stop)
                     problem = search.conclude()

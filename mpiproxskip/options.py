@@ -50,6 +50,10 @@ class Options:
         names = [field.name for field in fields(cls)]
         return cls(**{name: values[name] for name in names if values.get(name) is not None})
 
+    def given(self) -> list[str]:
+        """The names of those that are not at their default."""
+        return [field.name for field in fields(self) if getattr(self, field.name) != field.default]
+
 
 @dataclass(frozen=True)
 class ReadOptions(Options):

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from sklearn import metrics
@@ -12,12 +12,10 @@ from .arrays import Array
 from .errors import InputError, require
 from .parallel.failure import guarded
 from .parallel.group import Group
+from .parallel.mpi import Communicator
 from .parallel.runtime import default_comm
 from .problems.weighting import checked_weights
 from .report import scores
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 
 def _of_confusions(
@@ -69,7 +67,7 @@ _OF_NUMBERS: dict[str, Callable[[Group, Array, Array, Array], float]] = {
 @dataclass(frozen=True)
 class _Scorer:
     name: str
-    comm: "Intracomm | None"
+    comm: "Communicator | None"
 
     def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         with guarded(default_comm() if self.comm is None else self.comm) as group:
@@ -96,7 +94,7 @@ class _Scorer:
         return True
 
 
-def pooled_scorer(name: str, *, comm: "Intracomm | None" = None) -> Callable[..., float]:
+def pooled_scorer(name: str, *, comm: "Communicator | None" = None) -> Callable[..., float]:
     """The scikit-learn scorer of that name, over the rows of all ranks. Calling it is collective.
 
     Of two classes, the second is the positive one.

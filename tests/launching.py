@@ -12,6 +12,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
+from mpiproxskip.parallel import runtime
 from mpiproxskip.parallel.launcher import launch_command
 
 ROOT = Path(__file__).parents[1]
@@ -82,7 +83,7 @@ def _run_commands(group, argument_lists):
         out, err = io.StringIO(), io.StringIO()
         with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
             status = dispatch()
-        assert len(set(group.comm.allgather(status))) == 1, "the ranks ended differently"
+        assert len(set(runtime.world().allgather(status))) == 1, "the ranks ended differently"
         outcomes.append(Outcome(status, out.getvalue(), err.getvalue()))
     return outcomes
 
@@ -99,14 +100,12 @@ def assert_refused(outcome, *words, status=2):
 
 
 if __name__ == "__main__":
-    from mpiproxskip.parallel import runtime
-
     runtime.preset_one_thread()
     from mpiproxskip.parallel.failure import guarded
 
     folder = Path(sys.argv[1])
     with guarded(runtime.world()) as group:
         module, name, arguments = pickle.loads((folder / "call").read_bytes())
-        results = group.comm.gather(getattr(import_module(module), name)(group, *arguments))
+        results = runtime.world().gather(getattr(import_module(module), name)(group, *arguments))
         if group.is_root:
             (folder / "results").write_bytes(pickle.dumps(results))

@@ -1,15 +1,17 @@
 """Small seeded problems, and running them on a test's ranks."""
 
+import copy
+
 import numpy as np
 import pytest
 from scipy import sparse
 
+from mpiproxskip.algorithms import algorithm_named
 from mpiproxskip.data.shard import Shard
 from mpiproxskip.network.network import Network
 from mpiproxskip.parallel.group import Group
 from mpiproxskip.problems.linear import LinearProblem
 from mpiproxskip.solver.assembly import build_solver
-from mpiproxskip.solver.nodes.gossip import GossipNode
 from mpiproxskip.workflows.settings import Settings
 
 from . import matrix_form
@@ -44,7 +46,8 @@ def solve(group, shards, classes=2, as_sparse=False, **values):
     shard = Shard(A, y, classes, total, **dict(zip(("weights", "exposure"), amounts, strict=False)))
     group = group.fork()
     problem = LinearProblem(group, shard, settings.model)
-    with Network(group, settings.topology, settings.method.seed) as network:
+    with Network(group, settings.wiring, settings.method.seed) as network:
+        network.confine(group)
         run = build_solver(group, network, problem, settings.method, settings.stop)
         return run, run.solve()
 
@@ -79,17 +82,24 @@ class Wiretap:
         return found
 
 
+def through(group, kind, notes):
+    """The same ranks, with such a stand-in for their communicator."""
+    transport = copy.copy(group.transport)
+    transport.comm = kind(transport.comm, notes)
+    return Group(transport)
+
+
 def solve_tapped(group, shards, **values):
     """The node's last state, the result, and the messages that it sent in each round."""
-    sent, rounds = [], []
+    sent, rounds, kind = [], [], algorithm_named(values.get("algorithm", "proxskip"))
     with pytest.MonkeyPatch.context() as patch:
-        one_round = GossipNode._numbered_round
+        one_round = kind.communicate
 
-        def noting(node):
-            one_round(node)
+        def noting(method):
+            one_round(method)
             rounds.append(sent.copy())
             sent.clear()
 
-        patch.setattr(GossipNode, "_numbered_round", noting)
-        run, result = solve(Group(Wiretap(group.comm, sent)), shards, **values)
+        patch.setattr(kind, "communicate", noting)
+        run, result = solve(through(group, Wiretap, sent), shards, **values)
     return run.node.method.state() | {"x": run.node.point}, result, rounds

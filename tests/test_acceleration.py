@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 
 from mpiproxskip.algorithms import METHODS
 from mpiproxskip.parallel.group import Group
-from mpiproxskip.parallel.rounding import rough_copy_from_root
 from mpiproxskip.problems.compiled import CompiledObjective
 from mpiproxskip.problems.implicit import ImplicitSteps
 from mpiproxskip.problems.losses import Softmax
@@ -23,7 +22,6 @@ from .problems import pooled, relative, skewed_shards, solve
 from .test_compare import table_of
 from .test_kernels import make
 from .test_optimum import sklearn_optimum
-from .test_python import Spy
 
 seeds = st.integers(0, 10**6)
 
@@ -94,12 +92,6 @@ def test_the_coupled_change_whitens_softmax():
     assert np.linalg.eigvalsh(hessian) == pytest.approx([0] + [1] * 15, abs=0.3)
 
 
-@given(seeds, st.floats(-60, 60), st.sampled_from([0, 1e-7, 1e-3, 1e-2]))
-def test_numbers_travel_as_closely_as_asked(seed, exponent, rtol):
-    values = np.random.default_rng(seed).normal(size=20) * 10**exponent
-    assert rough_copy_from_root(Group(), values, rtol) == pytest.approx(values, rel=rtol, abs=0)
-
-
 def test_extrapolation_finds_a_linear_maps_fixed_point_and_can_be_undone():
     rates, x = np.array([0.99, 0.5, -0.8]), np.zeros(3)
     history = History([x], 3, window=5)
@@ -157,39 +149,6 @@ def test_acceleration_serves_every_exact_method_and_is_safe():
             "auto",
             "none",
         )
-
-
-def spy_on_the_defaults(group):
-    outcomes = []
-    for algorithm in ("proxskip", "lbfgs"):
-        calls, shards = [], skewed_shards(3, features=200)
-        outcomes.append(
-            (
-                calls,
-                solve(
-                    Group(Spy(group.comm, calls)),
-                    shards,
-                    algorithm=algorithm,
-                    precondition="diagonal",
-                )[1],
-            )
-        )
-    return outcomes
-
-
-@pytest.mark.mpi
-def test_the_defaults_gossip_with_neighbours_and_steer_by_scalars():
-    (calls, result), (_, lbfgs) = on_ranks(3, spy_on_the_defaults)[0]
-    rounds = [sizes for name, sizes in calls if name == "Neighbor_allgather"]
-    assert len(rounds) == result.rounds and 3 * sum(n for _, n in rounds) == result.bytes["gossip"]
-    buffers = [
-        sizes[name == "Allreduce"] * (2 if name == "Allreduce" else 1)
-        for name, sizes in calls
-        if name in ("Allreduce", "Reduce", "Bcast")
-    ]
-    assert 0 < result.bytes["monitor"] + result.bytes["setup"] - 2 * sum(buffers) < 1500
-    assert sum(size >= 8 * 201 for size in buffers) < result.rounds / 3
-    assert lbfgs.bytes["gossip"] == lbfgs.rounds * 2 * 2 * 8 * 202 and lbfgs.rounds < result.rounds
 
 
 @pytest.mark.mpi

@@ -211,7 +211,7 @@ def fit_unusual_ranks(group):
             kind(**each).fit(X[rows], targets[rows], comm)
             for rows, comm in ((own, None), (slice(None), alone))
         ]
-        for alone in [group.comm.Split(group.rank)]
+        for alone in [group.transport.comm.Split(group.rank)]
         for kind, targets in ((ProxSkipClassifier, labels), (ProxSkipRegressor, y))
         for each in options
     ]

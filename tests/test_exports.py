@@ -19,7 +19,7 @@ from mpiproxskip.data.load import read_piece
 from mpiproxskip.network.topologies import build_graph
 from mpiproxskip.options import ReadOptions
 from mpiproxskip.parallel.group import Group
-from mpiproxskip.parallel.memory import least_allowance
+from mpiproxskip.parallel.memory import allowance
 
 from .launching import ROOT, assert_refused, cli, commands, execute, on_ranks, succeed, summary
 from .samples import (
@@ -146,9 +146,7 @@ def test_memory_guards_name_the_cause(tmp_path):
 
 def test_ranks_share_the_jobs_memory(monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "400")
-    assert (
-        str(least_allowance(4)) == "a rank has 0.105 GB (the SLURM job's --mem, shared by 4 ranks)"
-    )
+    assert str(allowance(4)) == "a rank has 0.105 GB (the SLURM job's --mem, shared by 4 ranks)"
 
 
 def test_graphs_with_an_index_or_as_links(tmp_path):

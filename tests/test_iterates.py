@@ -52,7 +52,7 @@ def run_cases(group):
     outcomes = []
     for case in cases(group.size):
         run, result = solve(group, skewed_shards(group.size, case.get("classes", 2)), **case)
-        outcomes.append((run.node.point, run.node.network.neighbours, result))
+        outcomes.append((run.node.point, run.node.links.network.neighbours, result))
     return outcomes
 
 
@@ -115,7 +115,7 @@ def run_identities(group):
         run, result = solve(group, skewed_shards(4), **BASE | case)
         return (
             run.node.point,
-            run.node.state()["method.correction"],
+            run.node.method.correction,
             np.diff(result.trace["rounds"]),
         )
 

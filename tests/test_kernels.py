@@ -12,7 +12,7 @@ from mpiproxskip.network.kernels import packing
 from mpiproxskip.options import MethodOptions, ModelOptions
 from mpiproxskip.parallel.group import Group
 from mpiproxskip.problems.compiled import CompiledSteps, sampling_for
-from mpiproxskip.problems.kernels.links import exp
+from mpiproxskip.problems.kernels.exponential import exp
 from mpiproxskip.problems.linear import LinearProblem
 from mpiproxskip.problems.preconditioning import change_of_variables
 from mpiproxskip.problems.smoothness import smoothness

@@ -16,12 +16,10 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from mpiproxskip import InputError, ProxSkipClassifier, ProxSkipRegressor, minimize
-from mpiproxskip.network.network import Network
-from mpiproxskip.parallel.group import Group
 
 from . import matrix_form
 from .launching import ROOT, execute, on_ranks, succeed
-from .problems import relative, skewed_shards, solve
+from .problems import relative
 
 
 @pytest.mark.parametrize(
@@ -144,50 +142,6 @@ def step_while_another_waits(group, flag):
 @pytest.mark.mpi
 def test_a_skipped_step_sends_nothing_and_waits_for_no_one(tmp_path):
     assert on_ranks(2, step_while_another_waits, tmp_path / "flag") == [0, 0]
-
-
-class Spy:
-    """A communicator that notes its calls, and has no persistent collectives."""
-
-    def __init__(self, comm, calls):
-        self._comm, self._calls = comm, calls
-
-    def __getattr__(self, name):
-        found = getattr(self._comm, name)
-
-        def call(*arguments, **more):
-            if name.endswith("_init"):
-                raise NotImplementedError
-            self._calls.append((name, [getattr(argument, "nbytes", 0) for argument in arguments]))
-            result = found(*arguments, **more)
-            return Spy(result, self._calls) if name.startswith("Create") else result
-
-        return call if callable(found) else found
-
-
-def spy_on_a_run(group):
-    calls, settings = [], {"step_size": 0.1, "comm_prob": 0.5, "iterations": 4000, "tol": 0}
-    watched = solve(Group(Spy(group.comm, calls)), skewed_shards(3), **settings)[1]
-    with Network(group, "ring") as network:
-        assert network.comm.Get_dist_neighbors()[0] == network.neighbours
-    return calls, watched, solve(group, skewed_shards(3), **settings)[1]
-
-
-@pytest.mark.mpi
-def test_the_accounts_match_the_calls_made_to_mpi():
-    calls, watched, persistent = on_ranks(3, spy_on_a_run)[0]
-    assert (watched.x == persistent.x).all()
-    rounds = [sizes for name, sizes in calls if name == "Neighbor_allgather"]
-    assert (
-        len(rounds) == watched.rounds
-        and 3 * sum(inbox for _, inbox in rounds) == watched.bytes["gossip"]
-    )
-    reduced = [sizes[1] for name, sizes in calls if name == "Allreduce"]
-    assert len(reduced) < 50
-    buffers = 4 * sum(reduced) + 2 * sum(sizes[0] for name, sizes in calls if name == "Bcast")
-    assert (
-        0 < watched.bytes["monitor"] + watched.bytes["setup"] - buffers < 1500
-    )  # a few small objects
 
 
 @pytest.mark.mpi

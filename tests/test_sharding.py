@@ -79,7 +79,7 @@ def test_every_row_lands_on_exactly_one_rank(tmp_path, ranks):
 
 
 def read_sites(group, cases):
-    return read_all(group, cases), group.sent
+    return read_all(group, cases), group.ledger.sent
 
 
 @pytest.mark.mpi

@@ -9,11 +9,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
 
 from ..arrays import Array
+from ..network.topologies import SERVER
 
 if TYPE_CHECKING:
     from ..network.channels import Gossip
@@ -21,8 +22,10 @@ if TYPE_CHECKING:
     from ..options import MethodOptions
     from ..problems.steps import LocalSteps
 
+PARTICULAR_OPTIONS = ("compress", "senders", "cohort")
 
-@dataclass
+
+@dataclass(frozen=True)
 class Rates:
     step_size: float  # α
     comm_prob: float  # p, or 1/K
@@ -32,16 +35,50 @@ class Rates:
     cohort: int = 0  # c
 
 
-class Method(ABC):
+class Algorithm:
+    """What ``--algorithm`` names. All else learns from here what it can be combined with."""
+
+    name: ClassVar[str]
+    own_options: ClassVar[tuple[str, ...]] = ()  # those that not every algorithm takes
+    exact: ClassVar[bool] = True  # reaches the optimum however the shards differ
+    relaxed: ClassVar[bool] = False  # mixes by I − (I − W)/(2χ), and keeps α = 1/L for any K
+
+    @classmethod
+    def central_topology(cls) -> str | None:
+        """That which it uses in place of a graph."""
+        return None
+
+    @classmethod
+    def takes(cls, option: str) -> bool:
+        return option in cls.own_options
+
+    @classmethod
+    def completed(cls, options: MethodOptions) -> MethodOptions:
+        """With any defaults and refusals of its own."""
+        return options
+
+
+class Method(Algorithm, ABC):
     """One node's state. Checkpoints save every array attribute, so update them in place."""
 
     vectors: ClassVar[int] = 1  # rows of ``message``
     random_rounds: ClassVar[bool] = False  # rounds follow the coin, not every K-th step
-    exact: ClassVar[bool] = True  # reaches the optimum however the shards differ
-    # Mixes by I − (I − W)/(2χ). Such methods can be compressed, and keep α = 1/L for any K.
-    relaxed: ClassVar[bool] = False
     served: ClassVar[bool] = False  # talks to a server, and keeps α = 1/L too
-    own_options: ClassVar[tuple[str, ...]] = ()  # of compress, senders and cohort
+    # What may be done to it beyond its rule. A subclass is another rule, and must say so anew.
+    acceleration: ClassVar[Literal["none", "extrapolation", "implicit"]] = "none"
+
+    def __init_subclass__(cls) -> None:
+        cls.acceleration = vars(cls).get("acceleration", "none")
+
+    @classmethod
+    def central_topology(cls) -> str | None:
+        return SERVER if cls.served else None
+
+    @classmethod
+    def takes(cls, option: str) -> bool:
+        if option in ("topology", "link_loss", "chi"):
+            return not cls.served
+        return option in cls.own_options or option not in PARTICULAR_OPTIONS
 
     def __init__(
         self, x: Array, correction: Array, steps: LocalSteps, gossip: Gossip, rates: Rates
@@ -67,9 +104,9 @@ class Method(ABC):
         return self.steps.bind(self.x, self.correction)
 
     @classmethod
-    def settle(cls, options: MethodOptions, nodes: int, rates: Rates) -> float:
-        """Set any rates of its own. Returns the factor by which they narrow the spectral gap."""
-        return 1.0
+    def settle(cls, options: MethodOptions, nodes: int, rates: Rates) -> tuple[Rates, float]:
+        """With any rates of its own; and the factor by which they narrow the spectral gap."""
+        return rates, 1.0
 
     @staticmethod
     def safe_step(local_steps: float, spectrum: Spectrum) -> float:

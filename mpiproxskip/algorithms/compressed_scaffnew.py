@@ -6,4 +6,5 @@ from .tamuna import TAMUNA
 class CompressedScaffnew(TAMUNA):
     """TAMUNA's round, with every node in the cohort."""
 
+    name = "compressed-scaffnew"
     own_options = ("senders",)

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 
 class KGT(TrackingMethod):
+    name = "k-gt"
+    acceleration = "extrapolation"
     vectors = 2
 
     def prepare(self, gossip: Gossip) -> None:

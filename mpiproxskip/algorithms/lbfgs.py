@@ -6,10 +6,30 @@ It is no gossip method: every node holds the same point, and each trial costs an
 import numpy as np
 
 from ..arrays import Array
+from ..errors import require
+from ..options import MethodOptions, flag
 from ..problems.quasi_newton import QuasiNewton
+from .base import Algorithm
 
 
-class LBFGS:
+class LBFGS(Algorithm):
+    name = "lbfgs"
+    own_options = ("precondition",)
+
+    @classmethod
+    def central_topology(cls) -> str:
+        return "allreduce"
+
+    @classmethod
+    def completed(cls, options: MethodOptions) -> MethodOptions:
+        for name in options.given():
+            require(
+                cls.takes(name) or name in ("algorithm", "accelerate", "seed"),
+                f"lbfgs all-reduces exact gradients and finds its own steps. Leave out "
+                f"{flag(name)}, or use --algorithm proxskip.",
+            )
+        return options
+
     def __init__(self, point: Array, limits: Array, pairs: int) -> None:
         """The L1 penalty is Σ limit · |point|."""
         self.point, self.gradient, self.value = point.copy(), np.zeros_like(point), np.zeros(1)

@@ -6,4 +6,6 @@ from .proxskip import ProxSkip
 class LED(ProxSkip):
     """ProxSkip's round, on every K-th step instead of on a coin."""
 
+    name = "led"
+    acceleration = "implicit"
     random_rounds = False

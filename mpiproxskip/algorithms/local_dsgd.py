@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 
 class LocalDSGD(Method):
+    name = "local-dsgd"
     exact = False
 
     def prepare(self, gossip: Gossip) -> None:

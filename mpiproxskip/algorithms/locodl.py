@@ -9,6 +9,7 @@ and k = pθ/(1 + 2ω).
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from ..network.kernels.packing import bits_of, packed_bytes, relative_variance
@@ -19,16 +20,19 @@ if TYPE_CHECKING:
     from ..network.channels import Gossip
     from ..options import MethodOptions
 
-COMPRESS = "quantize:4"  # C, unless --compress chooses another
-
 
 class LoCoDL(Method):
+    name = "locodl"
     random_rounds = served = True
     own_options = ("compress",)
 
     @classmethod
-    def settle(cls, options: MethodOptions, nodes: int, rates: Rates) -> float:
-        return _theta_and_k(bits_of(options.compress), nodes)[1]
+    def completed(cls, options: MethodOptions) -> MethodOptions:
+        return replace(options, compress="quantize:4") if options.compress == "none" else options
+
+    @classmethod
+    def settle(cls, options: MethodOptions, nodes: int, rates: Rates) -> tuple[Rates, float]:
+        return rates, _theta_and_k(bits_of(options.compress), nodes)[1]
 
     def prepare(self, gossip: Gossip) -> None:
         self._bits, size = bits_of(gossip.compress), len(self.x)

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
 
 class PeriodicalGT(TrackingMethod):
+    name = "periodical-gt"
+    acceleration = "extrapolation"
     vectors = 2
 
     def prepare(self, gossip: Gossip) -> None:

@@ -8,6 +8,7 @@ x̄ = Σ q⊙x / s, and each member sets y += pη q⊙(x − x̄).
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from typing import TYPE_CHECKING, ClassVar
 
@@ -23,21 +24,23 @@ if TYPE_CHECKING:
 
 
 class TAMUNA(Method):
+    name = "tamuna"
     random_rounds = served = True
     own_options: ClassVar[tuple[str, ...]] = ("senders", "cohort")
 
     @classmethod
-    def settle(cls, options: MethodOptions, nodes: int, rates: Rates) -> float:
+    def settle(cls, options: MethodOptions, nodes: int, rates: Rates) -> tuple[Rates, float]:
         least = min(2, nodes)
         usual = min(max(least, options.senders or 0, 3 * nodes // 4), nodes)
-        c = rates.cohort = options.cohort or (usual if "cohort" in cls.own_options else nodes)
-        s = rates.senders = options.senders or max(least, (c + 1) // 2)
+        c = options.cohort or (usual if "cohort" in cls.own_options else nodes)
+        s = options.senders or max(least, (c + 1) // 2)
         require(
             least <= s <= c <= nodes,
             f"--senders is {s} and the cohort {c}, on {nodes} ranks. Each must be at least "
             f"{least}, and no more than the next.",
         )
-        return _eta(s, nodes) * (s - 1) / (nodes - 1) if nodes > 1 else 1.0
+        narrowing = _eta(s, nodes) * (s - 1) / (nodes - 1) if nodes > 1 else 1.0
+        return replace(rates, senders=s, cohort=c), narrowing
 
     def prepare(self, gossip: Gossip) -> None:
         c, s, nodes = self.rates.cohort, self.rates.senders, gossip.links.network.layout.nodes

@@ -31,6 +31,7 @@ def _as_list(settings: dict[str, Any]) -> dict[str, Any]:
 @click.option("--config", type=flags.FOLDER, metavar="FILE.toml", help="The same as the argument.")
 @flags.with_flags(flags.RANKS, flags.DATA, flags.MODEL)
 @flags.with_flags({name: _as_list(settings) for name, settings in flags.METHOD.items()})
+@flags.with_flags(flags.ROUTING)
 @click.option("--seeds", type=int, metavar="N", help="Runs per case, from --seed on. [3]")
 @click.option("--target", type=float, metavar="ERROR", help="Relative error to reach. [1e-6]")
 @click.option("--tune", type=int, metavar="N", help="Try N step sizes per case, and keep the best.")
@@ -51,25 +52,35 @@ def compare(file: Path | None, config: Path | None, **values: Any) -> int:
     from ..parallel.failure import guarded
     from ..report.console import Console
     from ..report.folder import check_writable
-    from ..workflows.comparing import Comparison, ComparisonOptions, Interrupted, cases_of
+    from ..workflows import comparing
     from ..workflows.dataset import Dataset
 
     with guarded(comm) as group:
-        options, console = ComparisonOptions.pick(values), Console(group.is_root, values["quiet"])
-        cases, skipped = cases_of(values, named, options.target)
+        options, console = (
+            comparing.ComparisonOptions.pick(values),
+            Console(group.is_root, values["quiet"]),
+        )
+        cases, skipped = comparing.cases_of(values, named, options.target)
         # The same command gets the same folder, and so finds its finished runs.
-        digest = zlib.crc32(repr((cases, group.size, options.target, options.tune)).encode())
+        graphs = [case.settings.along for case in cases if case.settings.along]
+        digest = zlib.crc32(
+            repr((cases, group.size, options.target, options.tune, *graphs)).encode()
+        )
         folder = values["out"] or Path("runs", f"compare-{digest:08x}")
-        group.on_root(lambda: check_writable(folder))
-        dataset = Dataset(group, cases[0].settings)
-        console.describe_data(dataset.describe())
-        for name, reason in skipped.items():
-            console.entry("skipped", f"{name}: {reason}")
-        try:
-            runs = Comparison(dataset, options, folder, request, console).carry_out(cases)
-        except Interrupted:
-            console.warn(f"interrupted. Finished runs are in {folder}; repeat the command to go on")
-            return INTERRUPTED
+        group.once_on_root(lambda: check_writable(folder))
+        with comparing.networks_for(group, cases) as networks:
+            dataset = Dataset(group, cases[0].settings, networks[cases[0].settings.wiring][0])
+            console.describe_data(dataset.describe())
+            for name, reason in skipped.items():
+                console.entry("skipped", f"{name}: {reason}")
+            try:
+                study = comparing.Comparison(dataset, options, folder, request, console)
+                runs = study.carry_out(cases, networks)
+            except comparing.Interrupted:
+                console.warn(
+                    f"interrupted. Finished runs are in {folder}; repeat the command to go on"
+                )
+                return INTERRUPTED
         console.say(group.on_root(lambda: _report(folder, runs, options.target)))
     return 0
 

@@ -107,6 +107,12 @@ METHOD: Flags = {
     "--cohort": _value(int, "C", "Nodes in each round of tamuna. [three quarters]"),
 }
 
+ROUTING: Flags = {
+    "--neighbours-only": _switch(
+        "Send sums and checks along the graph's edges too, for any method."
+    )
+}
+
 LENGTH: Flags = {
     "--iterations": _value(int, "N", "The most gradient steps."),
     "--tol": _value(float, "TOL", "Relative accuracy to stop at; 0 runs all the iterations."),

@@ -9,7 +9,7 @@ from ..parallel.launcher import start_ranks
 from ..parallel.runtime import default_comm, world
 
 if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
+    from ..parallel.mpi import Communicator
 
 
 def relaunch(ranks: int | None) -> int | None:
@@ -27,7 +27,7 @@ def relaunch(ranks: int | None) -> int | None:
     return start_ranks(ranks, sys.argv[1:])
 
 
-def join(ranks: int | None) -> "Intracomm | None":
+def join(ranks: int | None) -> "Communicator | None":
     if ranks is None and (warning := idle_tasks_warning()):
         sys.stderr.write(f"warning: {warning}, or give -n.\n")
     return default_comm(warn=False)

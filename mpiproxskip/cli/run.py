@@ -15,7 +15,7 @@ INTERRUPTED = 75  # EX_TEMPFAIL: try again
 @click.option("--test-data", metavar="SOURCE", help="Data to score the model on at the end.")
 @flags.with_flags(flags.MODEL)
 @click.option("--inference", is_flag=True, help="Fit with no penalty, and add standard errors.")
-@flags.with_flags(flags.METHOD, flags.LENGTH)
+@flags.with_flags(flags.METHOD, flags.ROUTING, flags.LENGTH)
 @click.option("--reference", is_flag=True, help="Also record the distance to the true optimum.")
 @flags.with_flags(flags.OUTPUT)
 @click.option("--resume", is_flag=True, help="Continue the run in --out, or start it.")

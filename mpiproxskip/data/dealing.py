@@ -14,12 +14,14 @@ MESSAGE_BYTES = 2**18
 
 
 def deal(
-    group: Group, features: Matrix, beside: list[Any], owners: Array
+    group: Group, features: Matrix, beside: list[Any], owners: Array, row_length: float
 ) -> tuple[Matrix, list[Any]]:
-    """Each rank's rows in file order, and their entries of any arrays ``beside``. Collective."""
+    """Each rank's rows in file order, and their entries of any arrays ``beside``. Collective.
+
+    ``row_length`` is the mean number of entries in all ranks' rows.
+    """
     is_sparse = sparse.issparse(features)
-    rows, entries = group.sum([len(owners), features.size]).tolist()
-    plan = _Plan(group, owners, max(1, MESSAGE_BYTES * rows // (8 * (entries + rows))))
+    plan = _Plan(group, owners, max(1, int(MESSAGE_BYTES / (8 * (row_length + 1)))))
     beside = [None if array is None else plan.move(array) for array in beside]
     if not is_sparse:
         return plan.move(features), beside

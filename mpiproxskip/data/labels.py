@@ -5,14 +5,13 @@ import re
 from array import array
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import limits
 from ..arrays import Array
 from ..errors import InputError, require
-from ..parallel.group import Group
 from . import spellings
 from .cells import NumberStyle, clean, listing, shorten
 
@@ -124,20 +123,23 @@ class Labels:
         ]
         return np.array(table)[entries.astype(np.intp)], spellings.note_on("the labels", found)
 
-    def agree_on_classes(self, group: Group) -> Classes:
-        """Collective."""
+    def tally(self) -> list[tuple[Any, ...]]:
+        """The spellings and their rows, as plain tuples, whose pickles are short."""
         if self.regression:
-            return Classes(None, [], [])
+            return []
         codes = np.frombuffer(self._entries).astype(np.intp)
         counts = np.bincount(codes, minlength=len(self._spellings)).tolist()
-        mine = [
+        return [
             (*spelling[:4], rows)
             for spelling, rows in zip(self._spellings, counts, strict=True)
             if rows and spelling.text != ABSENT
         ]
-        return group.merge(
-            mine, lambda each: _classes([Spelling(*s) for one in each for s in one], self.as_text)
-        )
+
+    def classes_in(self, tallies: Sequence[list[tuple[Any, ...]]]) -> Classes:
+        """From every rank's ``tally``."""
+        if self.regression:
+            return Classes(None, [], [])
+        return _classes([Spelling(*each) for tally in tallies for each in tally], self.as_text)
 
 
 def _too_many_classes() -> str:

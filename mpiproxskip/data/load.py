@@ -2,7 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 from scipy import sparse
 
@@ -11,7 +14,8 @@ from ..options import DataOptions, ReadOptions
 from ..parallel.group import Group
 from . import named
 from .dealing import deal
-from .formats.choice import read_files
+from .formats.choice import look_at, read_files
+from .labels import Labels
 from .partition import owners
 from .piece import DENSE_FROM, Piece, Request
 from .shard import Schema, Shard
@@ -25,41 +29,38 @@ def load_shard(group: Group, data: DataOptions, options: ReadOptions, loss: str)
         "with one file per node the rows stay where they are. Leave out --partition.",
     )
     piece = read_piece(group, data.sources, options, loss)
-    with group.together():
+    with group.together(wait=False):
         require(
             RANK not in data.name or len(piece.labels),
             f"{piece.source} has no rows. Every node needs one.",
         )
-    total, idle = group.sum([len(piece.labels), not len(piece.labels)]).tolist()
-    require(
-        total >= group.size,
-        f"{data.name} has {total} rows, fewer than the {group.size} ranks. Start fewer ranks.",
+    own = len(piece.labels), piece.features.size, sparse.issparse(piece.features)
+    before, total, entries, any_sparse, idle, classes, notes, warnings = group.merge_each(
+        (*own, piece.labels.tally(), piece.notes), partial(_census, data.name, piece.labels)
     )
     stay = piece.one_each and not idle and data.partition == "iid"
-    classes = piece.labels.agree_on_classes(group)
     features, schema = piece.features, piece.schema
-    targets, _ = piece.labels.encode(classes.names)
+    targets, _ = piece.labels.encode(classes)
     weights, exposure = piece.weights, piece.exposure
-    notes = pooled_notes(group, piece.notes) + classes.notes
-    warnings = classes.warnings + piece.warnings
+    warnings += piece.warnings
     del piece  # so that each step below frees the copy before it
-    entries, any_sparse = group.sum([features.size, int(sparse.issparse(features))]).tolist()
     if any_sparse and entries < DENSE_FROM * total * schema.features:
         features = sparse.csr_array(features)
-    elif sparse.issparse(features):
-        features = features.toarray()
+    elif any_sparse:
+        entries = total * schema.features
+        features = features.toarray() if sparse.issparse(features) else features
     if not stay and group.size > 1:
         with group.charging("load"):
-            count = 0 if classes.names is None else len(classes.names)
-            ranks = owners(group, group.size, targets, count, data)
+            count = 0 if classes is None else len(classes)
+            ranks = owners(group, group.size, targets, count, data, (before, total))
             features, (targets, weights, exposure) = deal(
-                group, features, [targets, weights, exposure], ranks
+                group, features, [targets, weights, exposure], ranks, entries / total
             )
     partition = "per node" if stay else data.partition
     return Shard(
         features,
         targets,
-        classes.names,
+        classes,
         total,
         schema,
         notes,
@@ -70,12 +71,21 @@ def load_shard(group: Group, data: DataOptions, options: ReadOptions, loss: str)
     )
 
 
-def pooled_notes(group: Group, notes: list[str]) -> list[str]:
-    """Rank 0's, and then those that only others have. Collective."""
-    first = group.broadcast(notes)
-    further = [note for note in notes if note not in first]
-    further = group.merge(further, lambda each: [note for one in each for note in one])
-    return list(dict.fromkeys(first + further))
+def _census(name: str, labels: Labels, each: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
+    """For each rank, the rows before its own, and then what holds for all."""
+    rows, entries, are_sparse, tallies, notes = zip(*each, strict=True)
+    require(
+        sum(rows) >= len(each),
+        f"{name} has {sum(rows)} rows, fewer than the {len(each)} ranks. Start fewer ranks.",
+    )
+    classes = labels.classes_in(tallies)
+    sizes = sum(rows), sum(entries), any(are_sparse), not all(rows)
+    shared = *sizes, classes.names, distinct_notes(notes) + classes.notes, classes.warnings
+    return [(before, *shared) for before in accumulate(rows[:-1], initial=0)]
+
+
+def distinct_notes(each_rank: Sequence[list[str]]) -> list[str]:
+    return list(dict.fromkeys(note for notes in each_rank for note in notes))
 
 
 def read_piece(
@@ -91,8 +101,9 @@ def read_piece(
         from .formats.bundled import read_bundled
 
         return read_bundled(request, request.name)
-    files = find_files(group, sources, training=stored is None)
-    piece = read_files(replace(request, paths=files.own, shared=files.shared, stay=files.one_each))
+    files = find_files(group, sources, stored is None, partial(look_at, options, group.size))
+    request = replace(request, paths=files.own, shared=bool(files.shared), stay=files.one_each)
+    piece = read_files(request, files.shared)
     piece.notes[:0], piece.one_each = files.notes, files.one_each
     piece.source = ", ".join(map(str, files.own))
     return piece

@@ -10,16 +10,24 @@ from ..parallel.group import Group
 ROWS_AT_A_TIME = 2**14
 
 
-def owners(group: Group, nodes: int, targets: Array, classes: int, options: DataOptions) -> Array:
+def owners(
+    group: Group,
+    nodes: int,
+    targets: Array,
+    classes: int,
+    options: DataOptions,
+    place: tuple[int, int] | None = None,
+) -> Array:
     """The node for each of this rank's rows, which follow the lower ranks' in the file.
 
-    ``classes`` is 0 for regression. Collective.
+    ``classes`` is 0 for regression. ``place`` is the number of rows on the lower ranks and on all,
+    unless this rank has them all. Collective.
     """
-    total = int(group.sum(len(targets)))
+    before, total = place or (0, len(targets))
     # As numpy.array_split: the first ranks get one row more.
     ends = np.cumsum(total // nodes + (np.arange(nodes) < total % nodes))
     if options.partition in ("iid", "contiguous"):
-        positions = group.sum_before(np.array([len(targets)]))[0] + np.arange(len(targets))
+        positions = before + np.arange(len(targets))
         if options.partition == "iid":
             positions = shuffled(positions, total, options.seed)
         return _owner_at(ends, positions)
@@ -70,8 +78,13 @@ def places_within(group: Group, keys: Array, count: int) -> tuple[Array, Array]:
     own = np.bincount(keys, minlength=count)
     places = np.empty(len(keys), np.int64)
     places[np.argsort(keys, kind="stable")] = np.arange(len(keys))
-    places += (group.sum_before(own) - (own.cumsum() - own))[keys]
-    return places, group.sum(own)
+
+    def running(each: list[Array]) -> list[Array]:
+        ends = np.cumsum(each, axis=0)
+        return [np.array([start, ends[-1]]) for start in ends - each]
+
+    before, sizes = group.merge_each(own, running)
+    return places + (before - (own.cumsum() - own))[keys], sizes
 
 
 def _brackets(group: Group, values: Array, ends: Array) -> Array:

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from array import array
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -17,8 +15,6 @@ from ..options import ReadOptions, flag
 from ..parallel.group import Group
 from .labels import Labels
 from .shard import Schema
-
-T = TypeVar("T")
 
 DENSE_FROM = 1 / 3  # share of non-zeros from which dense rows are faster, and hardly larger
 
@@ -52,13 +48,6 @@ class Request:
             not (self.stored and self.stored.exposure),
             f"{self.name} is not a table, and the model needs an exposure column. Give a table.",
         )
-
-    def inspect(self, look: Callable[[], T]) -> T:
-        """Run ``look`` on each rank, or once for a shared file, failing together. Collective."""
-        if self.shared:
-            return self.group.on_root(look)
-        with self.group.together():
-            return look()
 
 
 @dataclass

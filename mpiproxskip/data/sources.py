@@ -1,9 +1,9 @@
 """Which files ``--data`` means, and which rank reads which."""
 
 import glob
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,19 +19,26 @@ RANK = "{rank}"
 
 class Files(NamedTuple):
     own: list[Path]  # that this rank reads
-    shared: bool  # one file, of which every rank reads a part
+    shared: Any  # for one file, of which every rank reads a part: what rank 0 saw in it
     one_each: bool
     notes: list[str]
 
 
-def find_files(group: Group, sources: Sequence[str], training: bool) -> Files:
+def find_files(
+    group: Group, sources: Sequence[str], training: bool, look_at: Callable[[Path], Any]
+) -> Files:
     """Collective."""
     if any(RANK in source for source in sources):
         require(len(sources) == 1, "with {rank} in --data, give it only once.")
         return _numbered(group, sources[0], training)
-    paths, sizes = group.on_root(lambda: _listed(sources))
-    if len(paths) == 1:
-        return Files(paths, True, False, [])
+
+    def survey() -> tuple[list[Path], list[int], Any]:
+        paths, sizes = _listed(sources)
+        return paths, sizes, look_at(paths[0]) if len(paths) == 1 else None
+
+    paths, sizes, shared = group.on_root(survey)
+    if shared:
+        return Files(paths, shared, False, [])
     one_each = len(paths) == group.size
     # Whole files, in order, with about as many bytes for each rank.
     middles = (np.cumsum(sizes) - np.array(sizes) / 2) / max(sum(sizes), 1)
@@ -39,7 +46,7 @@ def find_files(group: Group, sources: Sequence[str], training: bool) -> Files:
     lots = [
         [p for p, r in zip(paths, readers, strict=True) if r == rank] for rank in range(group.size)
     ]
-    return Files(lots[group.rank], False, one_each, [_who_reads(lots)])
+    return Files(lots[group.rank], None, one_each, [_who_reads(lots)])
 
 
 def _who_reads(lots: list[list[Path]]) -> str:
@@ -93,11 +100,11 @@ def _numbered(group: Group, source: str, training: bool) -> Files:
     lacking = [not numbered(group.rank + first).exists() for first in (0, 1)]
     from_0_fails, from_1_fails = group.max(np.array(lacking, np.int8))
     first = int(bool(from_0_fails and not from_1_fails))
-    with group.together():
+    with group.together(wait=False):
         if training and (further := numbered(group.size + first)).exists():
             raise InputError(
                 f"{further} exists, but {group.size} ranks read only those before it. Start one "
                 "rank for each file, or give their folder."
             )
     notes = [f"the files count from 1, so rank 0 reads {numbered(1).name}"] * first
-    return Files([numbered(group.rank + first)], False, True, notes)
+    return Files([numbered(group.rank + first)], None, True, notes)

@@ -9,10 +9,11 @@ import numpy as np
 from ..arrays import Array
 from ..parallel.compiler import machine_code
 from ..parallel.kernels.streams import stream_key
+from ..parallel.transport import Exchange
 from .kernels import mixing, packing
 from .links import Links
-from .network import Exchange, Network
-from .server import Server
+from .network import Network
+from .server import RelayedServer, Server
 
 C = TypeVar("C", bound="Channel")
 
@@ -45,11 +46,9 @@ class ExactChannel(Channel):
             weights[:] = 0  # a node keeps the weight of a link that is down
             weights[up] = network.weights[up]
             incoming = {network.neighbours[place]: inbox[place] for place in up}
-            links.swap(dict.fromkeys(incoming, x), incoming)
+            links.transport.swap(dict.fromkeys(incoming, x), incoming)
 
-        self.exchange = (
-            Exchange(over_links_that_are_up) if links.vary else network.exchange(x, inbox)
-        )
+        self.exchange = Exchange(over_links_that_are_up) if links.vary else links.exchange(x, inbox)
         self.message_bytes = x.nbytes
         bound = (x, inbox, weights)
         self._mix = partial(machine_code(mixing.mix, *bound), *bound)
@@ -74,11 +73,12 @@ class CompressedChannel(Channel):
     without bias. Without one they go to the nearest level, which errs half as much.
     """
 
-    def __init__(self, network: Network, x: Array, compress: str, seed: int | None) -> None:
+    def __init__(self, links: Links, x: Array, compress: str, seed: int | None) -> None:
+        network = links.network
         bits, rows = packing.bits_of(compress), 1 + len(network.weights)
         self.message_bytes = packing.packed_bytes(len(x), bits)
         messages = np.zeros((rows, self.message_bytes), np.uint8)
-        self.exchange = network.exchange(messages[0], messages[1:])
+        self.exchange = links.exchange(messages[0], messages[1:])
         self.copies = np.tile(x.astype(float), (rows, 1))
         self._draws = np.zeros(1, np.int64)
         key, share = _rounding(network, seed)
@@ -127,7 +127,7 @@ class LinkwiseChannel(Channel):
     def _swap(self) -> None:
         ranks = self._links.network.neighbours
         ways = ({ranks[place]: self._messages[place, way] for place in self._up} for way in (0, 1))
-        self._links.swap(*ways)
+        self._links.transport.swap(*ways)
 
     def disagreement(self, rate: float) -> Array:
         self._up, self.move[:] = self._links.up(), 0
@@ -149,15 +149,15 @@ def _rounding(network: Network, seed: int | None) -> tuple[int, float]:
 
 
 class Gossip:
-    """Opens the channels of one method, and keeps their counts."""
+    """Opens the channels of one method."""
 
     def __init__(self, links: Links, compress: str, seed: int | None) -> None:
         self.links, self.compress, self._seed = links, compress, seed
-        self._channels: list[Channel] = []
-        self.message_bytes = 0  # to one neighbour in a round, which uses every channel once
+        self.channels: list[Channel] = []
+        self.message_bytes = 0  # to one neighbour in a round; for steering, not for the accounts
 
     def _open(self, channel: C) -> C:
-        self._channels.append(channel)
+        self.channels.append(channel)
         self.message_bytes += channel.message_bytes
         return channel
 
@@ -168,28 +168,22 @@ class Gossip:
         """A channel that follows ``--compress``."""
         if self.compress == "none":
             return self.exact(x)
-        if self.links.vary:
-            return self._open(LinkwiseChannel(self.links, x, self.compress, self._seed))
-        return self._open(CompressedChannel(self.links.network, x, self.compress, self._seed))
+        kind = LinkwiseChannel if self.links.vary else CompressedChannel
+        return self._open(kind(self.links, x, self.compress, self._seed))
 
     def server(self, typical_bytes: float) -> Server:
         """For a method whose uploads and downloads are on average that large."""
         self.message_bytes = round(typical_bytes)
-        return Server(self.links, self._seed or 0)
-
-    @property
-    def seconds(self) -> float:
-        if self.links.vary:
-            return self.links.seconds
-        return sum(channel.exchange.seconds for channel in self._channels)
+        kind = RelayedServer if self.links.network.routes else Server
+        return kind(self.links, self._seed or 0)
 
     def state(self) -> dict[str, Array]:
         return {
             f"{index}.{name}": array
-            for index, channel in enumerate(self._channels)
+            for index, channel in enumerate(self.channels)
             for name, array in channel.state().items()
         }
 
     def close(self) -> None:
-        for channel in self._channels:
+        for channel in self.channels:
             channel.exchange.close()

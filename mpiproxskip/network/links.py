@@ -1,13 +1,10 @@
-"""Links that are up in some rounds only. Both ends know which from the shared seed."""
-
-from collections.abc import Mapping
-from time import perf_counter
+"""A run's links, some of which may be down in a round. Both ends know which from the seed."""
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import require
-from ..parallel.runtime import mpi
+from ..parallel.transport import Exchange, Ledger
 from .network import Network
 from .topologies import SERVER
 
@@ -15,23 +12,22 @@ BLOCK = 1024  # rounds drawn at a time
 
 
 class Links:
-    """One rank's. Where they ``vary``, messages go point to point and are counted as they go."""
+    """One rank's. Where they ``vary``, messages go point to point."""
 
-    def __init__(self, network: Network, loss: float = 0.0, seed: int = 0) -> None:
+    def __init__(self, network: Network, ledger: Ledger, loss: float = 0.0, seed: int = 0) -> None:
         layout = network.layout
         require(
             not loss or layout.topology not in ("allreduce", SERVER),
             "--link-loss is for gossip on a graph, not for an all-reduce or a server. Leave it "
             "out, or use --algorithm proxskip with a --topology such as complete.",
         )
-        self.network, self._loss, self._seed = network, loss, seed
+        self.network, self._loss, self.seed = network, loss, seed
+        self.transport = network.transport(ledger)
         changing = bool(loss or layout.matchings) and layout.nodes > 1
         self.vary = changing or layout.topology == SERVER
         self.survival = 1 - loss if changing else 1.0
         self.chance = self.survival / (layout.matchings or 1)  # that a link is up in a round
         self.round = 0  # the next, from 0
-        self.sent_bytes = 0
-        self.seconds = 0.0
         self._block, self._lost = -1, np.zeros((BLOCK, len(network.neighbours)), bool)
 
     @property
@@ -44,7 +40,7 @@ class Links:
         network, (block, offset) = self.network, divmod(self.round, BLOCK)
         if self._loss and block != self._block:
             for place, neighbour in enumerate(network.neighbours):
-                key = [self._seed, 0x1055, block, *sorted((network.rank, neighbour))]
+                key = [self.seed, 0x1055, block, *sorted((network.rank, neighbour))]
                 self._lost[:, place] = np.random.default_rng(key).random(BLOCK) < self._loss
             self._block = block
         places = np.flatnonzero(~self._lost[offset]).tolist()
@@ -53,12 +49,14 @@ class Links:
         partner = network.partners[self.round % len(network.partners)]
         return [place for place in places if network.neighbours[place] == partner]
 
-    def swap(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
-        """Send to and receive from these ranks. Empty buffers stay at home."""
-        comm, began = self.network.comm, perf_counter()
-        requests = [comm.Irecv(buffer, rank) for rank, buffer in incoming.items() if buffer.size]
-        requests += [comm.Isend(buffer, rank) for rank, buffer in outgoing.items() if buffer.size]
-        if requests:
-            mpi().Request.Waitall(requests)
-        self.sent_bytes += sum(buffer.nbytes for buffer in outgoing.values())
-        self.seconds += perf_counter() - began
+    def exchange(self, outbox: Array, inbox: Array) -> Exchange:
+        """``inbox`` gets a row per weight: each neighbour's ``outbox``, or the mean. Collective."""
+        if self.network.layout.topology != "allreduce":
+            return self.transport.exchange(outbox, inbox)
+
+        def average() -> None:
+            inbox[:] = outbox
+            self.transport.all_reduce(inbox, "sum")
+            np.divide(inbox, self.transport.size, out=inbox)
+
+        return Exchange(average)

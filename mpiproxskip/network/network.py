@@ -1,18 +1,17 @@
-"""One rank's place in the graph, and its raw exchange with its neighbours."""
+"""One rank's place in the graph."""
 
-from collections.abc import Callable
+import zlib
 from dataclasses import dataclass, replace
-from functools import partial
-from time import perf_counter
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..arrays import Array
+from ..parallel.edges import AlongEdges, Routes
 from ..parallel.group import Group
-from ..parallel.runtime import mpi
+from ..parallel.transport import Ledger, Transport
 from .spectrum import EXACT_AVERAGING, Spectrum, spectrum_of
-from .topologies import SERVER, build_graph
+from .topologies import SERVER, Wiring, build_graph
+from .trees import routes_on
 
 
 @dataclass(frozen=True)
@@ -46,90 +45,87 @@ class Layout:
         }
 
 
-class Exchange:
-    """Sends one buffer and fills another, again and again. Calling ``run`` is collective."""
-
-    def __init__(self, start: Callable[[], Any], request: Any = None) -> None:
-        self._start = start
-        self._request = request
-        self.seconds = 0.0
-
-    def run(self) -> None:
-        began = perf_counter()
-        self._start()
-        if self._request is not None:
-            self._request.Wait()
-        self.seconds += perf_counter() - began
-
-    def close(self) -> None:
-        if self._request is not None:
-            self._request.Free()
+class Place(NamedTuple):
+    neighbours: list[int]
+    weights: list[float]
+    partners: list[int]  # in each matching
 
 
 class Network:
-    """Building one is collective. Rank 0 alone sees the whole graph."""
+    """Building one is collective. Rank 0 alone sees the whole graph, and knows its ``checksum``.
 
-    def __init__(self, group: Group, topology: str, seed: int = 0) -> None:
-        rows: list[tuple[Any, ...]] = []
+    ``layout`` is what the method sees, and ``graph`` what carries it. They differ where an
+    all-reduce or a server's messages go along edges.
+    """
 
-        def survey() -> Layout:
-            if topology in ("allreduce", SERVER):
-                edges = group.size - 1 if topology == SERVER else group.size * (group.size - 1) // 2
-                return Layout(topology, group.size, edges, EXACT_AVERAGING)
-            graph = build_graph(topology, group.size, seed)
-            rows.extend(tuple(a.tolist() for a in graph.row(node)) for node in range(graph.nodes))
-            about = graph.names, graph.notes, max(len(neighbours) for neighbours, _ in rows)
-            layout = Layout(topology, graph.nodes, graph.edges, spectrum_of(graph), *about)
-            if graph.partners is None:
-                return layout
-            for node, partners in enumerate(graph.partners.T.tolist()):
-                neighbours = rows[node][0]
-                rows[node] = neighbours, [0.5] * len(neighbours), *partners
-            spectrum = replace(layout.spectrum, smallest=0.0)  # of each matching
-            return replace(layout, spectrum=spectrum, matchings=len(graph.partners))
+    def __init__(self, group: Group, wiring: Wiring | str, seed: int = 0) -> None:
+        wiring = Wiring(wiring) if isinstance(wiring, str) else wiring
+        self.rank, self.checksum = group.rank, 0
 
-        self.layout = group.on_root(survey)
-        self.rank = group.rank
-        self.averages = topology == "allreduce" and group.size > 1
-        self.neighbours: list[int] = []
-        self.partners: list[int] = []  # in each matching
-        self.weights = np.ones(int(self.averages))  # the mean arrives like one neighbour's vector
-        self.comm: Any = None
-        if topology == SERVER:
-            self.neighbours = [0] if group.rank else list(range(1, group.size))
-        if topology in ("allreduce", SERVER):
-            self.comm = group.comm.Dup() if group.size > 1 else None
-        elif group.size > 1:
-            neighbours, weights, *self.partners = group.scatter(rows)
-            self.neighbours, self.weights = neighbours, np.array(weights)
-            # Reordering would part ranks from their shards.
-            self.comm = group.comm.Create_dist_graph_adjacent(neighbours, neighbours, reorder=False)
+        def survey() -> list[Any]:
+            layout, places, routes = _survey(wiring, group.size, seed)
+            for rank, place in enumerate(places):
+                links = zlib.crc32(repr(place[:2]).encode())
+                self.checksum += zlib.crc32(str(rank).encode(), links)
+            # As plain tuples, whose pickles are short.
+            return [(layout, *place, own) for place, own in zip(places, routes, strict=True)]
+
+        graph, neighbours, weights, partners, routes = group.hand_out(survey)
+        self.graph: Layout = graph
+        self.neighbours: list[int] = neighbours
+        self.partners: list[int] = partners
+        self.routes: Routes | None = routes
+        self.layout, self.weights = graph, np.array(weights, float)
+        self._transport, self._is_own = group.transport.carrier, not wiring.is_central
+        if wiring.is_central:
+            self.layout, places = _central(wiring.topology, group.size)
+            self.weights = np.array(places[group.rank].weights, float)
+        else:
+            self._transport = self._transport.among(neighbours)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, failure: type | None, *details: object) -> None:
         # Freeing is collective, and after a failure the other ranks may never get here.
-        if self.comm is not None and failure is None:
-            self.comm.Free()
+        if self._is_own and failure is None:
+            self._transport.close()
 
-    @property
-    def messages(self) -> int:
-        """Buffers that this rank sends in one exchange."""
-        return 2 * (self.rank > 0) if self.averages else len(self.neighbours)
+    def confine(self, group: Group) -> None:
+        """With ``--neighbours-only``, keep all that the group sends from now on to the edges."""
+        if self.routes:
+            group.transport = AlongEdges(group.transport.carrier, self.routes)
 
-    def exchange(self, outbox: Array, inbox: Array) -> Exchange:
-        """``inbox`` gets a row per weight: each neighbour's ``outbox``, or the mean. Collective."""
-        if self.comm is None:
-            return Exchange(lambda: None)
-        if self.averages:
-            return Exchange(partial(self._average, outbox, inbox))
-        try:
-            request = self.comm.Neighbor_allgather_init(outbox, inbox)
-        except (NotImplementedError, mpi().Exception):  # persistent collectives came with MPI 4
-            return Exchange(partial(self.comm.Neighbor_allgather, outbox, inbox))
-        return Exchange(request.Start, request)
+    def transport(self, ledger: Ledger) -> Transport:
+        """For a method's rounds."""
+        carrier = self._transport.billed_to(ledger)
+        return AlongEdges(carrier, self.routes) if self.routes else carrier
 
-    def _average(self, outbox: Array, inbox: Array) -> None:
-        self.comm.Allreduce(outbox, inbox)
-        inbox /= self.layout.nodes
+    def describe(self) -> dict[str, Any]:
+        return self.graph.describe() | ({"neighbours_only": True} if self.routes else {})
+
+
+def _central(topology: str, nodes: int) -> tuple[Layout, list[Place]]:
+    if topology == SERVER:
+        places = [Place([0] if rank else [*range(1, nodes)], [], []) for rank in range(nodes)]
+        return Layout(topology, nodes, nodes - 1, EXACT_AVERAGING), places
+    place = Place([], [1.0] * (nodes > 1), [])  # the mean arrives like one neighbour's vector
+    return Layout(topology, nodes, nodes * (nodes - 1) // 2, EXACT_AVERAGING), [place] * nodes
+
+
+def _survey(wiring: Wiring, nodes: int, seed: int) -> tuple[Layout, list[Place], list[Any]]:
+    if wiring.is_central and not wiring.along:
+        return *_central(wiring.topology, nodes), [None] * nodes
+    topology = wiring.along or wiring.topology
+    graph = build_graph(topology, nodes, seed)
+    places = [Place(ranks.tolist(), w.tolist(), []) for ranks, w in map(graph.row, range(nodes))]
+    about = graph.names, graph.notes, max(len(place.neighbours) for place in places)
+    layout = Layout(topology, nodes, graph.edges, spectrum_of(graph), *about)
+    if graph.partners is not None:
+        places = [
+            Place(place.neighbours, [0.5] * len(place.neighbours), partners)
+            for place, partners in zip(places, graph.partners.T.tolist(), strict=True)
+        ]
+        spectrum = replace(layout.spectrum, smallest=0.0)  # of each matching
+        layout = replace(layout, spectrum=spectrum, matchings=len(graph.partners))
+    return layout, places, routes_on(graph) if wiring.along else [None] * nodes

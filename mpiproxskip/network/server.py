@@ -29,14 +29,16 @@ class Server:
         random = np.random.default_rng([self.seed, 0x5E12, round_number])
         return random.permutation(self.nodes).tolist()
 
+    def upload(self, parts: Mapping[int, Array]) -> None:
+        """Each listed rank's own part fills that of rank 0."""
+        own = {0: parts[self.rank]} if self.rank and self.rank in parts else {}
+        others = {rank: part for rank, part in parts.items() if rank and not self.rank}
+        self.links.transport.swap(own, others)
+
     def add_up(self, x: Array, uploads: Mapping[int, Array]) -> Array:
         """On rank 0 the sum of what the listed ranks upload: those entries of their x."""
-        total = np.zeros_like(x)
-        if self.rank:
-            self.links.swap({0: x[uploads[self.rank]]} if self.rank in uploads else {}, {})
-            return total
-        parts = {rank: x[entries] for rank, entries in uploads.items()}
-        self.links.swap({}, {rank: part for rank, part in parts.items() if rank})
+        total, parts = np.zeros_like(x), {rank: x[entries] for rank, entries in uploads.items()}
+        self.upload(parts)
         for rank, part in parts.items():
             total[uploads[rank]] += part
         return total
@@ -44,11 +46,24 @@ class Server:
     def hand_out(self, x: Array, downloads: Mapping[int, Entries]) -> None:
         """Give the listed ranks those entries of rank 0's x."""
         if not self.rank:
-            self.links.swap({rank: x[entries] for rank, entries in downloads.items() if rank}, {})
-        elif self.rank in downloads:
-            part = x[downloads[self.rank]]
-            self.links.swap({}, {0: part})
-            x[downloads[self.rank]] = part
+            self.links.transport.swap({r: x[entries] for r, entries in downloads.items() if r}, {})
+            return
+        own = downloads.get(self.rank, slice(0))
+        self.links.transport.swap({}, {0: (part := x[own])})
+        x[own] = part
+
+
+class RelayedServer(Server):
+    """Where only neighbours can talk: uploads are passed on, and one download serves all."""
+
+    def upload(self, parts: Mapping[int, Array]) -> None:
+        own = parts[self.rank].tobytes() if self.rank in parts else b""
+        for rank, message in enumerate(self.links.transport.gather(own)):
+            if message:
+                parts[rank][:] = np.frombuffer(message, parts[rank].dtype)
+
+    def hand_out(self, x: Array, downloads: Mapping[int, Entries]) -> None:
+        self.links.transport.broadcast(x)
 
 
 class RoundedSum:
@@ -69,8 +84,7 @@ class RoundedSum:
         server, total = self._server, np.zeros(len(x))
         self.own[:], self._draws[0] = x, server.round * len(x)
         self._pack()
-        uploads = {0: self._messages[0]} if server.rank else {}
-        server.links.swap(uploads, dict(enumerate(self._messages[1:], 1)))
+        server.upload(dict(enumerate(self._messages, server.rank)))
         for message in self._messages[::-1]:  # its own comes last
             self._unpack(message, self._bits, self._origin[0], self.own, 0.0)
             total += self.own

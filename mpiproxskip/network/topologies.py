@@ -3,6 +3,7 @@
 import math
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +19,15 @@ NAMES = (
 )
 PLAIN = tuple(dict.fromkeys(name.partition(":")[0] for name in NAMES.split(", ")))
 SERVER = "client-server"  # what the methods that have a server use in place of a graph
+
+
+class Wiring(NamedTuple):
+    topology: str  # on which the method talks: a graph, allreduce or SERVER
+    along: str | None = None  # the graph to whose edges all messages must keep
+
+    @property
+    def is_central(self) -> bool:
+        return self.topology in ("allreduce", SERVER)
 
 
 def is_built_in(topology: str) -> bool:

@@ -1,1 +1,1 @@
-"""Loading MPI, launching ranks, counted collectives, and failing together."""
+"""Launching ranks, the transport between them, and failing together. Only this folder uses MPI."""

@@ -108,6 +108,7 @@ def _cache_folder() -> Path | None:
     package = Path(__file__).parents[1]
     version = hashlib.sha256(f"{package} {numba.__version__} {sys.version}".encode())
     kernels = [*package.glob("*/kernels/*.py"), *package.glob("algorithms/*.py")]
+    kernels.append(package / "problems" / "losses.py")
     for source in [Path(__file__), *sorted(kernels)]:
         version.update(source.read_bytes())
     homes: list[str | Path | None] = [os.environ.get("NUMBA_CACHE_DIR"), cache_home(), gettempdir()]

@@ -5,75 +5,80 @@ import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 from ..errors import EXPECTED
 from .group import Group
 from .memory import out_of_memory
+from .mpi import Communicator, MPITransport
 from .runtime import one_thread
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
+from .transport import Transport
 
 PATIENCE_SECONDS = 5.0
 
 
 @contextmanager
-def guarded(comm: "Intracomm | None") -> Iterator[Group]:
+def guarded(comm: "Communicator | None") -> Iterator[Group]:
     """Yield a group on a private copy of ``comm``. Collective.
 
     An expected error that all ranks raise is passed on. Anything else aborts the job.
     """
     if comm is None or comm.size == 1:
-        yield Group(comm)
+        yield Group()
         return
-    private, roll_call = comm.Dup(), comm.Dup()
+    world = MPITransport(comm)
+    private, roll_call = world.duplicate(), _for_roll_call(world)
+    group = Group(private)
     try:
         with one_thread(comm.size):
-            yield Group(private)
+            yield group
     except EXPECTED as error:
-        if not _all_arrive(roll_call):
-            abort(comm, str(error), error.exit_status)
+        if not _all_arrive(group.transport.over(roll_call)):
+            abort(world, str(error), error.exit_status)
         raise
     except MemoryError:
-        abort(comm, out_of_memory(), 1)
+        abort(world, out_of_memory(), 1)
     except BaseException as error:
         traceback.print_exc()
-        abort(comm, f"{type(error).__name__}: {error}", 1)
+        abort(world, f"{type(error).__name__}: {error}", 1)
     finally:
-        private.Free()
-        roll_call.Free()
+        private.close()
+        roll_call.close()
 
 
-def abort_on_exceptions(comm: "Intracomm") -> None:
+def abort_on_exceptions(world: MPITransport) -> None:
     """The same for the rest of the program, whose own code runs between our calls. Collective."""
-    roll_call, show = comm.Dup(), getattr(sys.excepthook, "show", sys.excepthook)
+    roll_call, show = _for_roll_call(world), getattr(sys.excepthook, "show", sys.excepthook)
 
     def end_job(kind: type[BaseException], error: BaseException, trace: Any) -> None:
         if not isinstance(error, EXPECTED):
             show(kind, error, trace)
-            abort(comm, f"{kind.__name__}: {error}", 1)
+            abort(world, f"{kind.__name__}: {error}", 1)
         if not _all_arrive(roll_call):
-            abort(comm, str(error), error.exit_status)
-        if comm.rank == 0:
+            abort(world, str(error), error.exit_status)
+        if world.rank == 0:
             sys.stderr.write(f"error: {error}\n")
 
     end_job.show = show  # type: ignore[attr-defined]
     sys.excepthook = end_job
 
 
-def _all_arrive(comm: "Intracomm") -> bool:
-    request = comm.Ibarrier()
-    deadline = time.monotonic() + PATIENCE_SECONDS
-    while not request.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.001)
+def _for_roll_call(world: MPITransport) -> MPITransport:
+    roll_call = world.duplicate()
+    roll_call.patience = PATIENCE_SECONDS
+    return roll_call
+
+
+def _all_arrive(roll_call: Transport) -> bool:
+    try:
+        roll_call.barrier()
+    except TimeoutError:
+        return False
     return True
 
 
-def abort(comm: "Intracomm", reason: str, status: int) -> NoReturn:
-    sys.stderr.write(f"error: rank {comm.rank} failed: {reason}\n")
+def abort(world: MPITransport, reason: str, status: int) -> NoReturn:
+    sys.stderr.write(f"error: rank {world.rank} failed: {reason}\n")
     sys.stderr.flush()
     time.sleep(0.2)  # launchers drop output that is still on its way
-    comm.Abort(status)
+    world.abort(status)

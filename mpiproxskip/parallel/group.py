@@ -1,168 +1,128 @@
-"""Global collectives that count what they send."""
+"""What the ranks of a run do together, in terms of a transport."""
 
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, SupportsFloat, TypeVar
+from typing import Any, SupportsFloat, TypeVar
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import EXPECTED, require
-from .runtime import mpi
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
+from .transport import Ledger, Operation, Transport
 
 T = TypeVar("T")
 
 
 class Group:
-    """The ranks of a run; without a communicator, one node that needs no MPI.
+    """Without a transport it is one node, which needs no MPI. Methods are collective.
 
-    Every method is collective. ``sent`` holds this rank's share of the payload bytes, by account.
-    Over all n ranks a broadcast or a reduction adds n − 1 buffers, and an all-reduce twice that.
+    Reductions give every rank the same bits, so all can decide alike from them.
     """
 
-    def __init__(self, comm: "Intracomm | None" = None) -> None:
-        self.comm: Any = comm
-        self.rank = 0 if comm is None else comm.rank
-        self.size = 1 if comm is None else comm.size
-        self.sent = {"monitor": 0, "setup": 0, "load": 0}
-        self._account = "setup"
+    def __init__(self, transport: Transport | None = None) -> None:
+        self.transport = transport or Transport()
+        self.rank, self.size = self.transport.rank, self.transport.size
+        self.ledger, self.is_root = self.transport.ledger, self.rank == 0
+        self._untold: list[Exception | None] = []  # outcomes of ``together`` that are still to go
 
-    @property
-    def is_root(self) -> bool:
-        return self.rank == 0
-
-    def fork(self) -> "Group":
-        """The same ranks, with accounts of their own. Local."""
-        return Group(self.comm)
+    def fork(self, account: str = "setup") -> "Group":
+        """The same ranks, with a ledger of their own. Local."""
+        return Group(self.transport.billed_to(Ledger(account, outer=self.ledger)))
 
     @contextmanager
     def charging(self, account: str) -> Iterator[None]:
-        previous, self._account = self._account, account
+        previous, self.ledger.account = self.ledger.account, account
         try:
             yield
         finally:
-            self._account = previous
-
-    def charge(self, nbytes: int) -> None:
-        """Count bytes that this rank sent by other means. Local."""
-        self.sent[self._account] += nbytes
+            self.ledger.account = previous
 
     def total_sent(self) -> int:
         """By all ranks, on all accounts."""
-        return int(self.sum(sum(self.sent.values())))
-
-    def _charge_tree(self, nbytes: int) -> None:
-        # One message on each edge of a spanning tree: one for every rank but the root.
-        self.charge(0 if self.is_root else nbytes)
+        return int(self.sum(sum(self.ledger.sent.values())))
 
     def share(self, total: int) -> tuple[int, int]:
         """This rank's range of ``total`` bytes or rows. Local."""
         return total * self.rank // self.size, total * (self.rank + 1) // self.size
 
-    def ranks_on_this_machine(self) -> int:
-        if self.size == 1:
-            return 1
-        machine = self.comm.Split_type(mpi().COMM_TYPE_SHARED)
-        count = machine.size
-        machine.Free()
-        return count
-
     def barrier(self) -> None:
-        if self.size > 1:
-            self.comm.Barrier()
+        self.transport.barrier()
 
     def sum(self, values: Any) -> Array:
-        return self._all_reduce(values, "SUM")
+        return self.all_reduce(values, "sum")
 
     def max(self, values: Any) -> Array:
-        return self._all_reduce(values, "MAX")
+        return self.all_reduce(values, "max")
 
-    def _all_reduce(self, values: Any, operation: str) -> Array:
+    def all_reduce(self, values: Any, operation: Operation) -> Array:
         total = np.array(values, order="C")
-        if self.size > 1:
-            self.comm.Allreduce(mpi().IN_PLACE, total.reshape(-1), getattr(mpi(), operation))
-            self._charge_tree(2 * total.nbytes)
+        if not self._untold:
+            self.transport.all_reduce(total, operation)
+            return total
+        failure = self._take_untold()
+        flagged = np.append(total, total.dtype.type(failure is not None))
+        self.transport.all_reduce(flagged, operation)
+        if flagged[-1]:
+            raise self.broadcast(next(filter(None, self.gather(failure)), Exception()))
+        return flagged[:-1].reshape(total.shape)
+
+    def reduce(self, values: Array, operation: Operation = "sum") -> Array:
+        """The result on rank 0; elsewhere numbers without meaning."""
+        total = np.array(values, order="C")
+        self.transport.reduce(total, operation)
         return total
-
-    def sum_on_root(self, values: Array) -> Array:
-        """The sum on rank 0, zeros elsewhere."""
-        if self.size == 1:
-            return values
-        total = np.zeros(values.shape, values.dtype)
-        self.comm.Reduce(np.ascontiguousarray(values), total)
-        self._charge_tree(total.nbytes)
-        return total
-
-    def fold(self, values: Array, combine: Callable[[Array, Array], Array]) -> Array:
-        """On rank 0 all ranks' values, combined in pairs up a tree; elsewhere its own."""
-        if self.size == 1:
-            return values
-        total = self.comm.reduce(values, combine)
-        self._charge_tree(values.nbytes)
-        return total if self.is_root else values
-
-    def sum_before(self, values: Array) -> Array:
-        """The sum over the lower ranks."""
-        total = np.zeros_like(values)
-        if self.size > 1:
-            self.comm.Exscan(values, total)
-            self._charge_tree(total.nbytes)
-        return np.zeros_like(values) if self.is_root else total
 
     def copy_from_root(self, values: Array) -> Array:
         """Overwrite the contiguous ``values`` with rank 0's."""
-        if self.size > 1:
-            self.comm.Bcast(values)
-            self._charge_tree(values.nbytes)
+        self.transport.broadcast(values)
         return values
 
     def agree(self, *numbers: SupportsFloat) -> list[float]:
-        """Rank 0's numbers. Decisions pass through here, since processors may round differently."""
+        """Rank 0's numbers, for deciding from what processors may round differently."""
         return self.copy_from_root(np.array(numbers, dtype=float)).tolist()
 
     def broadcast(self, value: T) -> T:
         if self.size == 1:
             return value
-        message = self.comm.bcast(pickle.dumps(value) if self.is_root else None)
-        self._charge_tree(len(message))
-        return pickle.loads(message)
+        message = np.frombuffer(bytearray(pickle.dumps(value if self.is_root else None)), np.uint8)
+        length = self.copy_from_root(np.array([len(message)], np.uint32))
+        return pickle.loads(self.copy_from_root(np.resize(message, length[0])).data)
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value on rank 0, an empty list elsewhere."""
         if self.size == 1:
             return [value]
-        message = pickle.dumps(value)
-        self._charge_tree(len(message))
-        return [pickle.loads(each) for each in self.comm.gather(message) or []]
-
-    def scatter(self, values: Sequence[T]) -> T:
-        if self.size == 1:
-            return values[0]
-        message = self.comm.scatter([pickle.dumps(v) for v in values] if self.is_root else None)
-        self._charge_tree(len(message))
-        return pickle.loads(message)
-
-    def merge(self, value: Any, combine: Callable[[list[Any]], T]) -> T:
-        """Run ``combine`` on rank 0 over every rank's value; all get its result or its error."""
-        values = self.gather(value)
-        return self.on_root(lambda: combine(values))
+        return [pickle.loads(each) for each in self.transport.gather(pickle.dumps(value))]
 
     def on_root(self, work: Callable[[], T]) -> T:
         """Run ``work`` on rank 0 alone; all get its result or its error."""
-        outcome: Any = None
-        if self.is_root:
-            try:
-                outcome = work()
-            except EXPECTED as error:
-                outcome = error
-        outcome = self.broadcast(outcome)
-        if isinstance(outcome, EXPECTED):
-            raise outcome
-        return outcome
+        return _raised(self.broadcast(_outcome(work) if self.is_root else None))
+
+    def once_on_root(self, work: Callable[[], object]) -> None:
+        """The same for work without a result, in half the collectives."""
+        with self.together():
+            if self.is_root:
+                work()
+
+    def hand_out(self, work: Callable[[], Sequence[T]]) -> T:
+        """The same for work that has a result for each rank."""
+        outcomes = _outcome(work) if self.is_root else []
+        if isinstance(outcomes, EXPECTED):
+            outcomes = [outcomes] * self.size
+        return _raised(pickle.loads(self.transport.scatter([*map(pickle.dumps, outcomes)])))
+
+    def merge(self, value: Any, combine: Callable[[list[Any]], T]) -> T:
+        """Run ``combine`` on rank 0 over every rank's value; all get its result or its error."""
+        return self.on_root(self._over_all(value, combine))
+
+    def merge_each(self, value: Any, combine: Callable[[list[Any]], Sequence[T]]) -> T:
+        """The same for a ``combine`` that has a result for each rank."""
+        return self.hand_out(self._over_all(value, combine))
+
+    def _over_all(self, value: Any, combine: Callable[[list[Any]], T]) -> Callable[[], T]:
+        values = self.gather(self._take_untold() or value)
+        return lambda: combine([*map(_raised, values)])
 
     def check_same(self, settings: dict[str, Any]) -> None:
         """Refuse settings that differ between ranks, which would leave some waiting for ever."""
@@ -176,25 +136,41 @@ class Group:
                 )
 
     @contextmanager
-    def together(self) -> Iterator[None]:
-        """Wrap local work: if it fails anywhere, all raise the lowest rank's error."""
-        failure = None
+    def together(self, wait: bool = True) -> Iterator[None]:
+        """Wrap local work: if it fails anywhere, all raise the lowest rank's error.
+
+        Without ``wait`` it costs no collective. The ``sum``, ``max`` or ``merge`` that must follow
+        carries the news, and raises.
+        """
         try:
             yield
+            self._untold.append(None)
         except EXPECTED as error:
-            failure = error
-        if self.max(np.int8(failure is not None)):
-            raise self.broadcast(next(filter(None, self.gather(failure)), Exception()))
+            self._untold.append(error)
+        if wait:
+            self.max(np.empty(0, np.int8))
+
+    def _take_untold(self) -> Exception | None:
+        untold, self._untold = self._untold, []
+        return next(filter(None, untold), None)
 
     def swap(self, shift: int, outgoing: Array, incoming: Array) -> None:
         """Send to the rank ``shift`` above and receive from the one below; skip what is empty."""
         if shift == 0:
             incoming[...] = outgoing
-            return
-        requests = []
-        if incoming.size:
-            requests.append(self.comm.Irecv(incoming, (self.rank - shift) % self.size))
-        if outgoing.size:
-            requests.append(self.comm.Isend(outgoing, (self.rank + shift) % self.size))
-        mpi().Request.Waitall(requests)
-        self.charge(outgoing.nbytes)
+        else:
+            above, below = (self.rank + shift) % self.size, (self.rank - shift) % self.size
+            self.transport.swap({above: outgoing}, {below: incoming})
+
+
+def _outcome(work: Callable[[], Any]) -> Any:
+    try:
+        return work()
+    except EXPECTED as error:
+        return error
+
+
+def _raised(outcome: Any) -> Any:
+    if isinstance(outcome, EXPECTED):
+        raise outcome
+    return outcome

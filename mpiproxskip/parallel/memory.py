@@ -7,8 +7,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from .group import Group
-
 
 class Allowance(NamedTuple):
     bytes: int
@@ -18,12 +16,7 @@ class Allowance(NamedTuple):
         return f"a rank has {self.bytes / 1e9:.3g} GB ({self.cause})"
 
 
-def allowance(group: Group) -> Allowance:
-    """Collective."""
-    return least_allowance(group.ranks_on_this_machine())
-
-
-def least_allowance(ranks: int = 1) -> Allowance:
+def allowance(ranks: int = 1) -> Allowance:
     """For one of that many ranks on this machine."""
     among = f", shared by {ranks} ranks" * (ranks > 1)
     shared = [Allowance(size // ranks, cause + among) for size, cause in _shared_limits()]
@@ -52,7 +45,7 @@ def _shared_limits() -> Iterator[tuple[int, str]]:
 
 
 def out_of_memory() -> str:
-    room = least_allowance()
+    room = allowance()
     return (
         f"out of memory, with {room.bytes / 1e9:.3g} GB ({room.cause}). Raise that, spread the "
         "rows over more machines, or use fewer features."

@@ -26,9 +26,10 @@ def recentred(group: Group, problem: LinearProblem) -> LinearProblem:
     targets = problem.loss.targets
     target_range = _ranges(targets[:, None] * problem.loss.is_quadratic)
     far = _is_far(*np.hstack([_ranges(problem.data[:FIRST_ROWS]), target_range]))
-    suspects = np.array(group.broadcast(np.flatnonzero(far).tolist()), int)
-    if not len(suspects):
+    (count,) = group.agree(far.sum())
+    if not count:
         return problem
+    suspects = group.copy_from_root(np.resize(np.flatnonzero(far), int(count)))
     columns = problem.data[:, suspects[suspects < problem.features]]
     low, high = np.hstack([_ranges(columns), target_range])[:, : len(suspects)]
     most, least = group.max([high, -low])

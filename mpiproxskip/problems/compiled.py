@@ -35,15 +35,9 @@ ANCHORS_PER_PASS = 2
 ALL_ROWS = Sampling(0, 0.0, 0.0, 0, 0, 0)
 
 
-def batch_rows(problem: LinearProblem, options: MethodOptions) -> int:
-    """Rows drawn per step, or 0 where the batch would be the whole shard."""
-    return (
-        int(options.batch_size) if options.batch_size and options.batch_size < problem.rows else 0
-    )
-
-
 def sampling_for(problem: LinearProblem, options: MethodOptions, rank: int, seed: int) -> Sampling:
-    batch = batch_rows(problem, options)
+    batch = int(options.batch_size or 0)
+    batch = batch if batch < problem.rows else 0  # a shard no larger is used whole
     anchor_prob = (
         ANCHORS_PER_PASS * batch / problem.rows if batch and options.variance_reduction else 0.0
     )

@@ -42,8 +42,9 @@ class LinearProblem(Problem):
         self.rows, self.features = self.data.shape
         classes = 0 if shard.classes is None else len(shard.classes)
         self.outputs = classes if classes > 2 else 1
+        self.step_seconds = 4e-9 * self.data.size * self.outputs
         self.width = self.features + options.intercept
-        room = allowance(group)
+        room = allowance(group.transport.ranks_on_this_machine)
         with group.together():
             self._check_size(room)
             self._check_magnitude()

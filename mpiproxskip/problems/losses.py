@@ -1,4 +1,9 @@
-"""The loss of a node's rows as a function of their scores (rows, outputs), in NumPy."""
+"""The loss of a node's rows as a function of their scores (rows, outputs).
+
+Each has one kernel for its value and slope, which serves the steps and the checks alike. It takes
+a block with a row of scores for each output, then the labels, then scratch. It turns the first
+``count`` scores into slopes, and if ``valued`` returns the weighted sum of the losses.
+"""
 
 import copy
 import math
@@ -9,15 +14,17 @@ from typing import Self
 import numpy as np
 
 from ..arrays import Array
-from .kernels.records import LOGISTIC, POISSON, SOFTMAX, SQUARED
+from ..parallel.compiler import kernel, machine_code
+from .kernels.exponential import exp, sum_of_log1p
 
+LOGISTIC, SOFTMAX, SQUARED, POISSON = range(4)
 NOWHERE = -1e30  # a score with no chance and no curvature
 
 
 class Loss(ABC):
     """Its values, slopes and curvatures include the rows' ``weights``, which are 1 on average."""
 
-    code: int  # its number in the kernels
+    code: int  # by which ``to_slopes`` knows it
     bound: float  # on the second derivative of a row of weight 1
     is_quadratic = False  # then adding a number to the targets only adds it to the intercept
     first_score = 0.0  # of all rows, at the start of a run
@@ -31,15 +38,14 @@ class Loss(ABC):
         part.targets, part.weights = self.targets[rows], self.weights[rows]
         return part
 
-    @abstractmethod
-    def by_row(self, scores: Array) -> tuple[Array, Array]:
-        """The unweighted loss (rows,), and its derivative in the scores."""
-
     def evaluate(self, scores: Array) -> tuple[float, Array]:
         """The sum over rows, and its derivative in the scores."""
-        values, slopes = self.by_row(scores)
-        slopes *= self.weights[:, None]
-        return float((self.weights * values).sum()), slopes
+        rows, outputs = scores.shape
+        block, weights = np.empty((outputs + 2, rows)), self.weights.astype(float)
+        block[:outputs], block[outputs] = scores.T, self.targets
+        arguments = self.code, float(self.steepest), block, weights, rows, True
+        value = machine_code(to_slopes, *arguments)(*arguments)
+        return value, (block[:outputs] * weights).T
 
     @abstractmethod
     def curvature(self, scores: Array) -> Array:
@@ -75,12 +81,18 @@ class Squared(Loss):
     code, bound = SQUARED, 1.0
     is_quadratic = True
 
-    def by_row(self, scores: Array) -> tuple[Array, Array]:
-        residuals = scores - self.targets[:, None]
-        return residuals[:, 0] ** 2 / 2, residuals
-
     def curvature(self, scores: Array) -> Array:
         return self.first_curvature()
+
+
+@kernel
+def _squared(block: Array, weights: Array, count: int, valued: bool) -> float:
+    scores, labels, total = block[0], block[1], 0.0
+    for r in range(count):
+        scores[r] -= labels[r]
+    for r in range(count if valued else 0):
+        total += weights[r] * scores[r] ** 2 / 2
+    return total
 
 
 class Poisson(Loss):
@@ -91,14 +103,6 @@ class Poisson(Loss):
     """
 
     code, bound = POISSON, math.inf
-
-    def by_row(self, scores: Array) -> tuple[Array, Array]:
-        rates, tame = self.targets, np.minimum(scores[:, 0], self.steepest)
-        beyond, means = scores[:, 0] - tame, np.exp(tame)
-        ratios = tame - np.log(np.where(rates > 0, rates, 1))
-        values = np.where(rates > 0, rates * (np.expm1(ratios) - ratios), means)
-        values += beyond * (means - rates + means * beyond / 2)
-        return values, (means * (1 + beyond) - rates)[:, None]
 
     def curvature(self, scores: Array) -> Array:
         return self.weights * np.exp(np.minimum(scores[:, 0], self.steepest))
@@ -111,15 +115,24 @@ class Poisson(Loss):
         return np.where(self.targets[:, None] > 0, -np.abs(scores), -scores)
 
 
+@kernel
+def _poisson(block: Array, weights: Array, count: int, valued: bool, steepest: float) -> float:
+    scores, rates, total = block[0], block[1], 0.0
+    for r in range(count if valued else 0):
+        tame, beyond = min(scores[r], steepest), max(scores[r] - steepest, 0.0)
+        value = mean = exp(tame)
+        if rates[r] > 0:
+            ratio = tame - math.log(rates[r])
+            value = rates[r] * (math.expm1(ratio) - ratio)
+        total += weights[r] * (value + beyond * (mean - rates[r] + mean * beyond / 2))
+    for r in range(count):
+        tame = steepest if scores[r] > steepest else scores[r]
+        scores[r] = exp(tame) * (1.0 + (scores[r] - tame)) - rates[r]
+    return total
+
+
 class Logistic(Loss):
     code, bound = LOGISTIC, 0.25
-
-    def by_row(self, scores: Array) -> tuple[Array, Array]:
-        signs = 2 * self.targets[:, None] - 1
-        margins = signs * scores
-        small = np.exp(-np.abs(margins))
-        values = np.log1p(small) - np.minimum(margins, 0)
-        return values[:, 0], -signs * np.where(margins < 0, 1, small) / (1 + small)
 
     def curvature(self, scores: Array) -> Array:
         small = np.exp(-np.abs(scores[:, 0]))
@@ -129,18 +142,23 @@ class Logistic(Loss):
         return (2 * self.targets[:, None] - 1) * scores
 
 
+@kernel
+def _logistic(block: Array, weights: Array, count: int, valued: bool) -> float:
+    scores, labels, scratch, total = block[0], block[1], block[2], 0.0
+    if valued:
+        for r in range(count):
+            scratch[r] = exp(-abs(scores[r]))
+        for r in range(count):
+            total += weights[r] * max((1.0 - 2.0 * labels[r]) * scores[r], 0.0)
+        total += sum_of_log1p(scratch, weights, count)
+    for r in range(count):
+        sign = 2.0 * labels[r] - 1.0
+        scores[r] = -sign / (1.0 + exp(sign * scores[r]))
+    return total
+
+
 class Softmax(Loss):
     code, bound = SOFTMAX, 0.5
-
-    def by_row(self, scores: Array) -> tuple[Array, Array]:
-        own = np.arange(len(scores)), self.targets.astype(np.intp)
-        shifted = scores - scores.max(axis=1, keepdims=True)
-        slopes = np.exp(shifted)
-        totals = slopes.sum(axis=1, keepdims=True)
-        slopes /= totals
-        slopes[own] = 0
-        slopes[own] = -slopes.sum(axis=1)  # p − 1 would lose a small slope to rounding
-        return np.log(totals[:, 0]) - shifted[own], slopes
 
     def curvature(self, scores: Array) -> Array:
         chances = self.chances(scores)
@@ -181,3 +199,44 @@ class Softmax(Loss):
     def chances(scores: Array) -> Array:
         odds = np.exp(scores - scores.max(axis=1, keepdims=True))
         return odds / odds.sum(axis=1, keepdims=True)
+
+
+@kernel
+def _softmax(block: Array, weights: Array, count: int, valued: bool) -> float:
+    classes, labels, scratch, total = len(block) - 2, block[-2], block[-1], 0.0
+    for r in range(count):
+        scratch[r] = block[0, r]
+    for c in range(1, classes):
+        for r in range(count):
+            scratch[r] = block[c, r] if block[c, r] > scratch[r] else scratch[r]
+    for r in range(count if valued else 0):
+        total += weights[r] * (scratch[r] - block[int(labels[r]), r])
+    for c in range(classes):
+        for r in range(count):
+            block[c, r] = exp(block[c, r] - scratch[r])
+    for r in range(count):
+        scratch[r] = 0.0
+    for c in range(classes):
+        for r in range(count):
+            scratch[r] += 0.0 if labels[r] == c else block[c, r]
+    for r in range(count):
+        own, others = block[int(labels[r]), r], scratch[r]
+        block[int(labels[r]), r] = -others  # p − 1 would lose a small slope to rounding
+        labels[r], scratch[r] = others + (own - 1.0), 1.0 / (others + own)
+    for c in range(classes):
+        for r in range(count):
+            block[c, r] *= scratch[r]
+    return total + sum_of_log1p(labels, weights, count if valued else 0)
+
+
+@kernel
+def to_slopes(
+    code: int, steepest: float, block: Array, weights: Array, count: int, valued: bool
+) -> float:
+    if code == LOGISTIC:
+        return _logistic(block, weights, count, valued)
+    if code == SQUARED:
+        return _squared(block, weights, count, valued)
+    if code == POISSON:
+        return _poisson(block, weights, count, valued, steepest)
+    return _softmax(block, weights, count, valued)

@@ -1,23 +1,25 @@
 """The shared change of variables x = Pu, with PᵀHP = I for a pooled curvature H.
 
-Any P will do, provided that all nodes use the same. So it travels in no more bits than it needs.
+Any P will do, provided that all nodes use the same. So H is added up in float32, rank 0
+answers in 16 bits, and only where that does not resolve H is it done again in float64.
 """
 
 from collections.abc import Iterator
-from functools import partial
+from contextlib import suppress
 
 import numpy as np
 
 from ..arrays import Array, norm
 from ..parallel.group import Group
-from ..parallel.rounding import rough_copy_from_root, rough_sum_on_root
 from . import moments
 from .linear import LinearProblem
 from .variables import Variables
 
 MOST_ROUGH_STRETCH = 1500.0  # ‖P‖ for a unit diagonal, beyond which float32 cannot resolve H
+LEAST_ROUGH_VARIANCE = 1e-4  # over the mean square, likewise
 MOST_SHIFT_STRETCH = 1e3  # or it would magnify rounding
 STANDS_OUT = 4.0  # times the typical curvature
+CONSTANT = 1e-10  # a deviation this small beside the mean is rounding error
 COLLINEAR = 1e-12  # a singular value, for columns of length 1
 LEAST_CURVATURE = 1e-25  # of a row
 WIDEST_FULL_FOR_NEWTON = 1000
@@ -36,58 +38,117 @@ def change_of_variables(
     exact: bool = False,
     score_size: float = 0.0,
     evenness: float = 1.0,
+    earlier: Variables | None = None,
 ) -> Variables:
     """Collective. With ``exact``, P is that of the formula, to the last bits.
 
     ``curvature`` is the loss's second derivative on each of this rank's rows, or a bound on it.
     For the kind ``coupled`` it is softmax's chances, or a bound on them, (rows, classes).
     If scores are of size ``score_size``, the L1 penalty is counted as a curvature too.
-    More ``evenness`` scales more of a very wide model's columns alike.
+    More ``evenness`` scales more of a very wide model's columns alike. An ``earlier`` change saves
+    finding a centre.
     """
     if kind == "none":
         return problem.plain_variables
     curvature = np.maximum(curvature, LEAST_CURVATURE)
     weights = curvature if curvature.ndim == 1 else (curvature * _others(curvature)).sum(axis=1)
     weights = weights * (problem.weight / group.size)
-    centre, mass = np.zeros(problem.features), np.empty(0)
-    if problem.options.intercept:
-        # About the weighted mean, the intercept parts from the coefficients in H.
-        sums = _pooled(group, np.append(weights @ problem.data, weights.sum()), exact)
-        mass = sums[-1:] if group.is_root else np.ones(1)
-        centre = rough_copy_from_root(group, sums[:-1] / mass, 0 if exact else 1e-7)
-    shift = centre if problem.options.intercept else np.empty(0)
-    # Unless ``recentred`` has zeroed it, a constant column's variance is rounding error.
-    floor = np.maximum(problem.penalty_bound, exact * (1e-10 * centre) ** 2)
+    is_known = earlier is not None and earlier.shift.size
+    centre = earlier.shift if earlier and is_known else np.zeros(problem.features)
+    if score_size or not (is_known or kind == "diagonal"):
+        centre = _centre(group, problem, weights)
+    floor = problem.penalty_bound
     if score_size:  # l1 over the coefficient that would move the scores that far
         squares = moments.column_squares(problem.data, weights, centre)
         sums = group.sum(np.append(squares, weights.sum()))
         floor += problem.l1 * problem.unit * np.sqrt(sums[:-1] / sums[-1]) / score_size
     if kind == "diagonal":
-        squares = _pooled(group, moments.column_squares(problem.data, weights, centre), exact)
-        diagonal = np.append(squares + floor, mass)
-        if group.is_root and not exact:
-            diagonal = np.maximum(diagonal, _common_level(problem, squares, evenness))
-        scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-        return Variables(rough_copy_from_root(group, scale, 0 if exact else 2**-8), shift)
-    floor = np.append(floor, np.zeros(len(mass)))
-    slabs = partial(_weighted_rows, problem, centre, weights)
-    if kind == "coupled":
-        own = _coupled_gram(problem, centre, curvature * (problem.weight / group.size) ** 0.5)
-        spectrum = partial(_spectrum_of_gram, group, own, np.resize(floor, len(own)))
-    else:
-        own = sum((rows.T @ rows for rows in slabs()), np.zeros((problem.width, problem.width)))
-        spectrum = partial(_spectrum_of_rows, group, slabs(), floor)
-    collinear = np.empty(0, int)
-    factor = None if exact else _rough_factor(group, own, np.resize(floor, len(own)))
+        found = None if exact else _rough_scales(group, problem, weights, centre, floor, evenness)
+        return found or _precise_scales(group, problem, weights, floor, 0 if exact else evenness)
+    floor = np.append(floor, np.zeros(problem.width - problem.features))
+
+    def gram() -> Array:
+        if kind == "coupled":
+            return _coupled_gram(problem, centre, curvature * (problem.weight / group.size) ** 0.5)
+        slabs = _weighted_rows(problem, centre, weights)
+        return sum((rows.T @ rows for rows in slabs), np.zeros((problem.width, problem.width)))
+
+    factor, collinear = None if exact else _rough_factor(group, gram(), floor), np.empty(0, int)
     if factor is None:
-        factor, collinear = _precise_factor(group, *spectrum())
-    if kind == "coupled":
-        factor = _from_contrasts(factor, floor)
-    return Variables(shift=shift, factor=factor, collinear=np.unique(collinear % problem.width))
+        centre = _centre(group, problem, weights) if earlier else centre
+        floor[: len(centre)] = np.maximum(floor[: len(centre)], exact * (CONSTANT * centre) ** 2)
+        if kind == "coupled":
+            spectrum = _spectrum_of_gram(group, gram(), floor)
+        else:
+            spectrum = _spectrum_of_rows(group, _weighted_rows(problem, centre, weights), floor)
+        factor, collinear = _precise_factor(group, *spectrum)
+    return Variables(
+        shift=centre if problem.options.intercept else np.empty(0),
+        factor=_from_contrasts(factor, floor) if kind == "coupled" else factor,
+        collinear=np.unique(collinear % problem.width),
+    )
 
 
-def _pooled(group: Group, own: Array, exact: bool) -> Array:
-    return group.sum_on_root(own) if exact else rough_sum_on_root(group, own)
+def _centre(group: Group, problem: LinearProblem, weights: Array) -> Array:
+    """About the weighted mean, the intercept parts from the coefficients in H."""
+    if not problem.options.intercept:
+        return np.zeros(problem.features)
+    sums = group.sum(np.append(weights @ problem.data, weights.sum()))
+    return sums[:-1] / sums[-1]
+
+
+def _rough_sum(group: Group, values: Array) -> Array:
+    """On rank 0, in float32; with a NaN if that lacks the range."""
+    sizes = np.abs(values[values != 0])
+    fits = sizes.max(initial=1) < 1e34 and sizes.min(initial=1) > 1e-37
+    return group.reduce((values if fits else values * np.nan).astype(np.float32)).astype(float)
+
+
+def _scales(
+    problem: LinearProblem, squares: Array, mass: float, floor: Array, evenness: float
+) -> Array:
+    diagonal = np.append(squares + floor, mass)[: problem.width]
+    if evenness:
+        diagonal = np.maximum(diagonal, _common_level(problem, squares, evenness))
+    return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+
+
+def _precise_scales(
+    group: Group, problem: LinearProblem, weights: Array, floor: Array, evenness: float
+) -> Variables:
+    centre = _centre(group, problem, weights)
+    sums = group.sum(
+        np.append(moments.column_squares(problem.data, weights, centre), weights.sum())
+    )
+    floor = floor if evenness else np.maximum(floor, (CONSTANT * centre) ** 2)
+    scale = _scales(problem, sums[:-1], sums[-1], floor, evenness)
+    return Variables(scale, centre if problem.options.intercept else np.empty(0))
+
+
+def _rough_scales(
+    group: Group, problem: LinearProblem, weights: Array, near: Array, floor: Array, evenness: float
+) -> Variables | None:
+    """From sums about a centre ``near`` the true one, if it is near enough."""
+    features, moved = problem.features, problem.features * problem.options.intercept
+    offsets = (weights @ problem.data - weights.sum() * near)[:moved]
+    own = [moments.column_squares(problem.data, weights, near), offsets, [weights.sum()]]
+    squares, offsets, (mass,) = np.split(_rough_sum(group, np.concatenate(own)), [features, -1])
+    answer = np.zeros(1 + problem.width + moved, np.uint16)
+    scale_bits, moves = answer[1 : 1 + problem.width], answer[1 + problem.width :].view(np.float16)
+
+    def scale() -> Array:  # a float64's exponent, and five bits more
+        return (scale_bits.astype(np.uint64) << np.uint64(47)).view(float)
+
+    if group.is_root:
+        spread = squares - (offsets**2 / mass if moved else 0)
+        wanted = _scales(problem, np.maximum(spread, 0), mass, floor, evenness)
+        scale_bits[:] = (wanted.view(np.uint64) + np.uint64(2**46)) >> np.uint64(47)
+        moves[:] = offsets / mass * scale()[:moved] / scale()[-1]  # in standard deviations
+        resolved = (spread + floor >= LEAST_ROUGH_VARIANCE * squares).all()
+        answer[0] = resolved and np.isfinite(moves).all()
+    if not group.copy_from_root(answer)[0]:
+        return None
+    return Variables(scale(), near[:moved] + moves * (scale()[-1] / scale()[:moved]))
 
 
 def _common_level(problem: LinearProblem, squares: Array, evenness: float) -> Array:
@@ -156,21 +217,25 @@ def _class_basis(classes: int) -> Array:
 
 def _rough_factor(group: Group, own: Array, floor: Array) -> Array | None:
     """A triangular P for H = Σ own + diag(floor), if float32 resolves H. Only triangles travel."""
-    upper, factor = np.triu_indices(len(own)), np.zeros_like(own)
-    factor[upper] = rough_sum_on_root(group, own[upper])
-    scale, stretch = np.ones(len(own)), np.inf
-    if group.is_root:
-        gram, scale = _with_unit_diagonal(factor + np.diag(floor))
-        try:
-            factor = np.linalg.inv(np.linalg.cholesky(gram, upper=True))
-            stretch = norm(factor)
-        except np.linalg.LinAlgError:
-            pass
-    if not group.agree(stretch)[0] <= MOST_ROUGH_STRETCH:
+    size, upper, factor = len(own), np.triu_indices(len(own)), np.zeros_like(own)
+    factor[upper] = _rough_sum(group, own[upper])
+    answer = np.zeros(1 + size + len(upper[0]), np.int16)  # first, how many parts P needs
+    powers, first_part = answer[1 : 1 + size], answer[1 + size :].view(np.float16)
+    rest: Array = np.zeros(len(first_part))
+    if group.is_root and np.isfinite(factor).all():
+        gram, scale = _with_unit_diagonal(factor + np.diag(np.resize(floor, size)))
+        with suppress(np.linalg.LinAlgError):
+            rest = np.linalg.inv(np.linalg.cholesky(gram, upper=True))[upper]
+        if 0 < (stretch := norm(rest)) <= MOST_ROUGH_STRETCH:
+            powers[:], first_part[:] = np.log2(scale).round(), rest
+            answer[0] = 2 - np.allclose(first_part, rest, 0.2 / stretch, 0.2 / stretch / size)
+            rest -= first_part
+    if not group.copy_from_root(answer)[0]:
         return None
-    rtol = 0.2 / stretch
-    factor[upper] = rough_copy_from_root(group, factor[upper], rtol, rtol / len(own))
-    return np.triu(factor) * rough_copy_from_root(group, scale, 0)[:, None]
+    factor[upper] = first_part
+    if answer[0] == 2:
+        factor[upper] += group.copy_from_root((rest * 2**11).astype(np.float16)) / np.float64(2**11)
+    return np.ldexp(factor, powers[:, None])
 
 
 def _with_unit_diagonal(upper: Array) -> tuple[Array, Array]:
@@ -183,8 +248,8 @@ def _with_unit_diagonal(upper: Array) -> tuple[Array, Array]:
 def _spectrum_of_gram(group: Group, own: Array, floor: Array) -> tuple[Array, Array, Array]:
     """On rank 0: scales, and the singular values and vectors of H's root under them."""
     upper, gram = np.triu_indices(len(own)), np.zeros_like(own)
-    gram[upper] = group.sum_on_root(own[upper])
-    gram, scale = _with_unit_diagonal(gram + np.diag(floor))
+    gram[upper] = group.reduce(own[upper])
+    gram, scale = _with_unit_diagonal(gram + np.diag(np.resize(floor, len(own))))
     values, vectors = np.linalg.eigh(gram)
     return scale, np.sqrt(np.where(values > 1e-14 * values[-1], values, 0)), vectors.T
 
@@ -206,7 +271,7 @@ def _spectrum_of_rows(
     root = np.diag(np.sqrt(floor) * group.is_root)
     for rows in slabs:
         root = stacked(root, rows)
-    root = unpacked(group.fold(root[upper], lambda a, b: stacked(unpacked(a), unpacked(b))[upper]))
+    root = unpacked(group.reduce(root[upper], lambda *two: stacked(*map(unpacked, two))[upper]))
     lengths = np.linalg.norm(root, axis=0)
     scale = 1 / np.where(lengths > 0, lengths, 1.0)
     _, values, vectors = np.linalg.svd(root * scale)
@@ -220,5 +285,7 @@ def _precise_factor(
     flat = values < COLLINEAR
     triangle = np.linalg.qr(np.where(flat, 1.0, values)[:, None] * vectors, mode="r")
     upper, factor = np.triu_indices(len(scale)), np.zeros_like(vectors)
-    factor[upper] = group.copy_from_root((np.linalg.inv(triangle) * scale[:, None])[upper])
-    return factor, group.broadcast(np.flatnonzero((vectors[flat] ** 2).sum(axis=0) > 1e-6))
+    loose = (vectors[flat] ** 2).sum(axis=0) > 1e-6
+    answer = np.append((np.linalg.inv(triangle) * scale[:, None])[upper], loose)
+    factor[upper], loose = np.split(group.copy_from_root(answer), [-len(scale)])
+    return factor, np.flatnonzero(loose)

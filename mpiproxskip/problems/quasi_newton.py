@@ -1,7 +1,6 @@
 """L-BFGS steps, one evaluation each, so that a run can pause after any of them."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -62,18 +61,6 @@ class QuasiNewton:
         for slot in range(min(self._count[0], len(self._products))):
             self._changes[slot] += curvature * self._steps[slot]
             self._products[slot] = self._steps[slot] @ self._changes[slot]
-
-    def inherit(
-        self,
-        other: "QuasiNewton",
-        of_step: Callable[[Array], Array],
-        of_change: Callable[[Array], Array],
-    ) -> None:
-        """Take over what was learnt in other variables."""
-        pairs, count = len(other._products), int(other._count[0])
-        for slot in np.arange(max(0, count - pairs), count) % pairs:
-            step, change = of_step(other._steps[slot]), of_change(other._changes[slot])
-            self._remember(step, change, float(step @ change))
 
     def state(self) -> dict[str, Array]:
         names = ("steps", "changes", "products", "count", "reach", "curvature")

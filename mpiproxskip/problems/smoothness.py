@@ -27,7 +27,7 @@ def smoothness(
         return variables.pull_back(product[: problem.width])
 
     whole = largest_eigenvalue(times, problem.width)
-    if not batch:
+    if not 0 < batch < problem.rows:
         return whole
     worst_row = (
         problem.weight * problem.rows * (curvature * _row_norms(problem, variables)).max(initial=0)

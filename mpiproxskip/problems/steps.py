@@ -41,6 +41,7 @@ class Problem(ABC):
 
     start: Array
     rows: int | None = None
+    step_seconds = 1.0  # a cautious guess
 
     @abstractmethod
     def evaluate(self, x: Array) -> tuple[float, Array]:

@@ -31,7 +31,7 @@ def row_weights(group: Group, shard: Shard, options: ModelOptions) -> tuple[Arra
     if weights is None:
         weights = np.broadcast_to(1.0, len(shard.targets))  # takes no memory
     else:
-        (total,) = group.agree(group.sum(weights.sum()))
+        total = float(group.sum(weights.sum()))
     if options.class_weight and shard.classes is not None:
         classes = shard.targets.astype(np.intp)
         masses = group.sum(np.bincount(classes, weights, len(shard.classes)))
@@ -48,7 +48,7 @@ def loss_of(
     factor = 1 / float(weights.sum()) if uniform else group.size / total
     if shard.exposure is not None:
         targets, weights = targets / shard.exposure, weights * shard.exposure
-        (mean,) = group.agree(group.sum(weights.sum()) / shard.total_rows)
+        mean = float(group.sum(weights.sum())) / shard.total_rows
     weights, factor = weights if mean == 1 else weights / mean, factor * mean
     if shard.classes is not None:
         return (Softmax if len(shard.classes) > 2 else Logistic)(targets, weights), factor
@@ -59,11 +59,11 @@ def loss_of(
 
 def _poisson(group: Group, loss: Poisson, factor: float, intercept: bool) -> Poisson:
     shares = factor * loss.weights
-    events, time = group.agree(*group.sum([shares @ loss.targets, shares.sum()]))
+    events, time = group.sum([shares @ loss.targets, shares.sum()]).tolist()
     require(events, "every count is 0, so there is no rate to fit. Check the label.")
     loss.first_score = math.log(events / time) if intercept else 0.0
     # A row's loss is at least mean/2 − rate, and at the optimum at most all rows' at the start.
     first = group.sum(factor * loss.evaluate(np.full((len(shares), 1), loss.first_score))[0])
     highest = group.max((2 * (loss.targets + first / shares)).max(initial=0))
-    (loss.steepest,) = group.agree(math.log(min(float(highest), MAGNITUDE**2)))
+    loss.steepest = math.log(min(float(highest), MAGNITUDE**2))
     return loss

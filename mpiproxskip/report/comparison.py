@@ -10,6 +10,7 @@ from .folder import SavedRun
 from .tables import aligned, in_bytes, in_seconds, write_csv
 
 COSTS = ("iterations", "rounds", "gossip_bytes", "total_bytes", "seconds")
+TRAFFIC = ("exchanges", "collectives")  # runs of earlier releases lack them
 
 
 def rows_of(runs: Sequence[SavedRun]) -> list[dict[str, Any]]:
@@ -26,13 +27,19 @@ def rows_of(runs: Sequence[SavedRun]) -> list[dict[str, Any]]:
                 "seeds": len(summaries),
                 "reached": len(costs),
                 "diverged": sum(summary["status"] == "diverged" for summary in summaries),
-                **{key: median(cost[key] for cost in costs) if costs else None for key in COSTS},
+                **{key: _median(costs, key) for key in COSTS},
                 "setup_seconds": median(summary["seconds"]["setup"] for summary in summaries),
                 "least_error": median(summary["target"]["least_error"] for summary in summaries),
                 "iteration_limit": summaries[0]["parameters"]["iteration_limit"],
+                **{key: _median(costs, key) for key in TRAFFIC},
             }
         )
     return rows
+
+
+def _median(costs: list[dict[str, float]], key: str) -> float | None:
+    known = [cost[key] for cost in costs if key in cost]
+    return median(known) if known else None
 
 
 def save_table(path: Path, rows: Sequence[dict[str, Any]]) -> None:
@@ -41,11 +48,11 @@ def save_table(path: Path, rows: Sequence[dict[str, Any]]) -> None:
 
 
 def as_text(rows: Sequence[dict[str, Any]], target: float) -> str:
-    cells, remarks = [], []
+    cells, remarks, counts = [], [], ("iterations", "rounds", *TRAFFIC)
     for row in rows:
-        costs = ["-"] * len(COSTS)
+        costs = ["-"] * len(COSTS + TRAFFIC)
         if row["reached"]:
-            costs = [f"{row['iterations']:,.0f}", f"{row['rounds']:,.0f}"]
+            costs = ["-" if row[key] is None else f"{row[key]:,.0f}" for key in counts]
             costs += [in_bytes(row["gossip_bytes"]), in_bytes(row["total_bytes"])]
             costs.append(in_seconds(row["seconds"]))
         else:
@@ -55,6 +62,6 @@ def as_text(rows: Sequence[dict[str, Any]], target: float) -> str:
             limit = f"{row['iteration_limit']:,} iterations"
             remarks.append(f"{row['case']} never reached {target:g} in {limit}: {why}.")
         cells.append([row["case"], f"{row['reached']}/{row['seeds']}", *costs])
-    header = ("case", "reached", "iterations", "rounds", "gossip", "total bytes", "solve time")
+    header = ("case", "reached", *counts, "gossip", "total bytes", "solve time")
     title = f"Cost to a relative error of {target:g} (median over the seeds that reached it):"
     return "\n".join([title, aligned(header, cells), *remarks])

@@ -15,7 +15,7 @@ from ..parallel.terminal import terminal_width
 from .tables import counted, in_bytes, in_seconds, in_words
 
 if TYPE_CHECKING:
-    from ..network.network import Layout
+    from ..network.network import Network
     from ..solver.loop import Progress
 
 SEARCH_PATIENCE = 10  # seconds between lines
@@ -55,13 +55,17 @@ class Console:
         for warning in data["warnings"]:
             self.warn(warning)
 
-    def describe_network(self, layout: Layout, link_loss: float) -> None:
+    def describe_network(self, network: Network, link_loss: float) -> None:
+        layout = network.graph
         size = f"{counted(layout.nodes, 'node')}, {counted(layout.edges, 'edge')}"
         size += f" in {counted(layout.matchings, 'matching')}" * bool(layout.matchings)
         size += f", spectral gap {layout.spectrum.gap:.4g}" * (layout.topology != SERVER)
         if link_loss:
             size += f"; each link is down in {100 * link_loss:g}% of the rounds"
         self.entry("network", f"{layout.topology}: {size}")
+        if network.routes:
+            hops = counted(2 * network.routes.to_centre.depth, "hop")
+            self.entry("", f"neighbours only: a sum over all nodes takes {hops}")
         for note in layout.notes:
             self.entry("", note)
         if layout.names:
@@ -121,6 +125,10 @@ class Console:
         scoring = summary.get("scoring", {}).get("bytes")
         parts += f"; and {in_bytes(scoring)} to score" if scoring else ""
         self.entry("bytes", f"{in_bytes(sum(sent.values()))} sent: {parts}")
+        if calls := summary.get("collectives"):  # an earlier release's finished run has none
+            parts = ", ".join(f"{account} {count:,}" for account, count in calls.items() if count)
+            total = counted(sum(calls.values()), "global collective") + f": {parts}" * bool(parts)
+            self.entry("calls", f"{counted(summary['exchanges'], 'exchange')}; {total}")
         names = ("compute", "communicate", "monitor", "load")
         parts = ", ".join(f"{name} {in_seconds(seconds[name])}" for name in names)
         self.entry("time", f"{in_seconds(seconds['total'])} with start-up: {parts}")
@@ -147,7 +155,7 @@ class Console:
                 due = now + min(60, max(2, (now - began) / 4))
                 line, seen = _status(progress), progress.latest
                 if seen and seen.iteration > shown:
-                    line += f"; objective {seen.objective:.6g} in round {seen.rounds:,}"
+                    line += f"; objective {seen.objective:.6g} at iteration {seen.iteration:,}"
                     shown = seen.iteration
                 self.entry("running", line)
 
@@ -166,7 +174,9 @@ def _chosen(parameters: dict[str, Any]) -> str:
     if parameters["batch_size"]:
         reduced = " with variance reduction" * parameters["variance_reduction"]
         parts.append(f"batches of {parameters['batch_size']}{reduced}")
-    parts += [f"{name} {parameters[name]}" for name in ("senders", "cohort") if name in parameters]
+    parts += [
+        f"{name} {parameters[name]}" for name in ("senders", "cohort") if parameters.get(name)
+    ]
     parts += [parameters["compress"]] * (parameters["compress"] != "none")
     return ", ".join(parts) or "no preconditioning"
 

@@ -12,7 +12,7 @@ from ..arrays import Array, Matrix
 from ..data.shard import Schema
 from ..errors import InputError
 from ..parallel.group import Group
-from .scores import class_scores, deviance, regression_scores
+from .scores import class_scores, class_sums, deviance, regression_scores
 
 FORMAT_VERSION = 2  # 1 had no loss, and in its schema no weights, exposure or na_values
 
@@ -82,14 +82,16 @@ class Model:
             weights = np.ones(len(targets))
         counted = ~np.isnan(targets) & (weights > 0)
         scores, targets, weights = scores[counted], targets[counted], weights[counted]
-        rows, unknown, weighted = group.sum([len(targets), (targets < 0).sum(), weighted]).tolist()
+        own = [] if self.classes is None else class_sums(scores, targets, weights)
+        rows, unknown, weighted, *sums = group.sum(
+            [len(targets), (targets < 0).sum(), weighted, *own]
+        )
         if not rows:
             return {}
-        found = {"rows": rows} | ({"weighted": True} if weighted else {})
+        found: dict[str, float] = {"rows": int(rows)} | ({"weighted": True} if weighted else {})
         if self.classes is not None:
-            return (
-                found | class_scores(group, scores, targets, weights) | {"unknown_labels": unknown}
-            )
+            found |= class_scores(group, scores, targets, weights, sums)
+            return found | {"unknown_labels": int(unknown)}
         if self.loss == "poisson":
             found["deviance"] = deviance(group, scores, targets, weights)
         return found | regression_scores(group, scores, targets, weights)

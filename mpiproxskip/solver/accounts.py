@@ -1,39 +1,57 @@
-"""Adding up the ranks' bytes and seconds at the end of a run."""
+"""Adding up the ranks' ledgers and seconds at the end of a run."""
 
 import socket
 from typing import Any
 
-from ..problems.steps import Problem
+import numpy as np
+
+from ..arrays import Array
+from ..parallel.transport import ACCOUNTS, by_account
 from .nodes.base import Node
+from .trace import COSTS, Trace
+
+SECONDS = ("solve", "compute", "communicate", "monitor")
+FIGURES = ("host", "neighbours", "gossip_bytes", "row_gradients", "rows")
 
 
-def settle_accounts(
-    node: Node, problem: Problem, gossip_bytes: int, monitor_seconds: float
-) -> tuple[dict[str, int], dict[str, float], list[dict[str, Any]]]:
-    """Bytes by account, the slowest rank's seconds, and on rank 0 each rank's own. Collective."""
-    group, counts = node.group, node.counts
-    own = {
-        "neighbours": node.network.neighbours,
-        "gossip_bytes": node.own_bytes,
-        "row_gradients": counts.row_gradients,
-        "rows": problem.rows,
-    }
-    seconds = {
-        "solve": counts.solve_seconds,
-        "compute": counts.solve_seconds - counts.communicate_seconds,
-        "communicate": counts.communicate_seconds,
-        "monitor": monitor_seconds,
-    }
+def settle_accounts(node: Node, trace: Trace, monitor_seconds: float) -> dict[str, Any]:
+    """Those fields of a ``Result`` that cover all ranks. Collective."""
+    group, ledger, counts, columns = node.group, node.group.ledger, node.counts, trace.columns()
+    solve, waiting = counts.solve_seconds, counts.communicate_seconds
+    seconds = [solve, solve - waiting, waiting, monitor_seconds]
+    own = socket.gethostname(), node.links.network.neighbours, ledger.sent["gossip"]
     # Values only: the names would be most of the message.
-    rows = group.gather((socket.gethostname(), list(own.values()), list(seconds.values())))
+    rows = group.gather(([*own, counts.row_gradients, node.problem.rows], seconds))
     ranks = [
-        {"rank": rank, "host": host}
-        | dict(zip(own, figures, strict=True))
-        | {"seconds": dict(zip(seconds, times, strict=True))}
-        for rank, (host, figures, times) in enumerate(rows)
+        {"rank": rank, **_named(FIGURES, figures), "seconds": _named(SECONDS, times)}
+        for rank, (figures, times) in enumerate(rows)
     ]
-    slowest = group.agree(*max((times for *_, times in rows), default=seconds.values()))
-    sent = dict(group.sent)
-    sent["monitor"] += 0 if group.is_root else 2 * 8 * len(sent)  # the sum below counts too
-    totals = dict(zip(sent, group.sum(list(sent.values())).tolist(), strict=True))
-    return {"gossip": gossip_bytes, **totals}, dict(zip(seconds, slowest, strict=True)), ranks
+    parts: list[Any] = [
+        [*by_account(ledger.sent).values()],
+        columns["bytes_sent"],
+        columns["seconds"],
+        seconds,
+    ]
+    ends = np.cumsum([len(each) for each in parts[:-1]])
+
+    def combine(*two: Array) -> Array:
+        sent, gossip, times, slowest = zip(*(np.split(each, ends) for each in two), strict=True)
+        return np.concatenate([sum(sent), sum(gossip), np.maximum(*times), max(slowest, key=tuple)])
+
+    totals = group.all_reduce(np.concatenate(parts), combine)
+    sent, gossip, columns["seconds"], slowest = np.split(totals, ends)
+    sent[ACCOUNTS.index("monitor")] += 2 * (group.size - 1) * totals.nbytes  # that reduction's own
+    columns["bytes_sent"] = gossip.astype(np.int64)
+    unwanted = (*COSTS, *["relative_error"] * (trace.reference is None))
+    return {
+        "bytes": _named(ACCOUNTS, sent.astype(np.int64).tolist()),
+        "collectives": by_account(ledger.collectives),
+        "exchanges": ledger.exchanges,
+        "seconds": _named(SECONDS, slowest.tolist()),
+        "trace": {name: column for name, column in columns.items() if name not in unwanted},
+        "ranks": ranks,
+    }
+
+
+def _named(names: tuple[str, ...], values: list[Any]) -> dict[str, Any]:
+    return dict(zip(names, values, strict=True))

@@ -1,114 +1,129 @@
-"""Choosing a solver's parts for a problem and a method."""
+"""Settling the options, once, into a solver's parts."""
 
-from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
 
-from ..algorithms import locodl, method_named, takers_of
-from ..algorithms.proxskip import ProxSkip
+from ..algorithms import algorithm_named, completed
+from ..algorithms.base import Algorithm, Method, Rates
 from ..arrays import Array
 from ..errors import require
+from ..network.links import Links
 from ..network.network import Network
-from ..options import MethodOptions, StopOptions, flag
+from ..options import MethodOptions, StopOptions
 from ..parallel.group import Group
 from ..problems.centring import recentred
-from ..problems.function import FunctionProblem
 from ..problems.linear import LinearProblem
 from ..problems.steps import Problem
-from .checks.base import Checks
-from .checks.by_scalars import ScalarChecks
-from .checks.by_vectors import VectorChecks
 from .loop import Solver
 from .nodes.all_reduce import AllReduceNode
-from .nodes.gossip import GossipNode
+from .nodes.base import Node
+from .nodes.explicit import ExplicitNode
 from .nodes.implicit import ImplicitNode
 from .nodes.tracking import ExtrapolatingNode
-from .observation import Observation, observe
-from .stopping.advice import iteration_limit
-from .stopping.criteria import Criterion, criterion_for
+from .records import observe
+from .stopping.advice import Brief
+from .stopping.criteria import criterion_for
+from .stopping.patience import Patience
+from .stopping.rule import StoppingRule
 from .trace import Trace
-from .tuning.base import FunctionTuner, StepTuner
+from .tuning.base import Given, Tuner
 from .tuning.explicit import ExplicitTuner
 from .tuning.implicit import ImplicitTuner
-from .tuning.lbfgs import LBFGSTuner
+from .tuning.preconditioner import PreconditioningTuner
+
+ITERATIONS = 1_000_000
+ITERATIONS_WHEN_INEXACT = 50_000  # full gradients that cannot reach the optimum anyway
+HORIZON = 3  # a run has stalled if it would take this many times the iteration limit
+CHI_FOR_COARSE_ROUNDING = {"quantize:2": 4.0, "quantize:3": 1.5}  # times the least χ, if at random
 
 
 def build_solver(
     group: Group,
     network: Network,
-    problem: LinearProblem | FunctionProblem,
+    problem: Problem,
     options: MethodOptions,
     stop: StopOptions,
     warm: Array | None = None,
 ) -> Solver:
     """Collective. ``warm`` is a point near the optimum, in the data's units, on every rank."""
-    began = perf_counter()
-    options = replace(_completed(options), seed=group.broadcast(int(options.seed)))
+    began, options, seen = perf_counter(), completed(options), None
+    kind = algorithm_named(options.algorithm)
+    links = Links(network, group.ledger, options.link_loss, options.seed)
     # A given step size and added noise are stated in the problem's own variables.
     plain = options.step_size or options.noise_variance or options.precondition == "none"
+    change = "none" if plain and options.precondition == "auto" else options.precondition
     with np.errstate(all="ignore"):
         if isinstance(problem, LinearProblem) and not plain:
             problem = recentred(group, problem)
-        criterion = criterion_for(group, problem, stop.tol)
-        seen = None if warm is None else _look_at(group, problem, criterion, warm)
-        tuner = _tuner(group, network, problem, options, seen)
-        if seen:
-            tuner.restart(seen)
-    node, limit = tuner.node, iteration_limit(stop, tuner)
-    parts = criterion, Trace(group, problem, node, stop.record_every)
-    checks: Checks
-    if isinstance(tuner, StepTuner):
-        checks = VectorChecks(node, tuner, *parts, limit)
-    else:
-        checks = ScalarChecks(tuner.node, tuner, *parts, limit)
-    return Solver(problem, checks, limit, setup_seconds=perf_counter() - began)
-
-
-def _look_at(
-    group: Group, problem: Problem, criterion: Criterion, warm: Array
-) -> Observation | None:
-    """None if the usual start is better. Either way, progress is measured from that."""
-    assert isinstance(problem, LinearProblem)
-    points = problem.start, problem.from_data_units(warm)
-    cold, seen = (observe(group, problem, x, 0, 0, agreed=True) for x in points)
-    criterion.begin(cold)
-    return seen if group.agree(seen.objective < cold.objective)[0] else None
-
-
-def _completed(options: MethodOptions) -> MethodOptions:
-    if method_named(options.algorithm) is None:
-        return options  # lbfgs has refusals of its own
-    for name in ("compress", "senders", "cohort"):
-        *others, last = takers = takers_of(name)
-        require(
-            getattr(options, name) == getattr(MethodOptions, name) or options.algorithm in takers,
-            f"{flag(name)} works with {' and '.join(others)}{', or ' * bool(others)}{last}, not "
-            f"{options.algorithm}. Leave it out.",
+        criterion = criterion_for(group, problem, stop.tol, options.noisy)
+        if warm is not None and isinstance(problem, LinearProblem):
+            points = problem.start, problem.from_data_units(warm)
+            cold, near = (observe(group, problem, x, agreed=True) for x in points)
+            criterion.begin(cold)  # progress is measured from the usual start
+            seen = near if near.objective < cold.objective else None
+        node, tuning = _node_and_tuner(group, links, problem, kind, options)
+        gradients = options.batch_size or 0, options.noisy, options.adapts
+        given = Given(options.step_scale, change, *gradients, seen.x if seen else None)
+        if issubclass(kind, Method):
+            given = _with_rates(given, node, kind, options)
+        tuner = (
+            tuning(given, group, problem) if isinstance(problem, LinearProblem) else Tuner(given)
         )
-    if options.algorithm == "locodl" and options.compress == "none":
-        return replace(options, compress=locodl.COMPRESS)
-    return options
+        node.start(tuner.plan._replace(restart=seen))
+    drifts = not (kind.exact or given.gap == tuner.rates.comm_prob == 1 or group.size == 1)
+    inexact = (drifts or options.noise_variance) and not options.batch_size
+    usual = ITERATIONS_WHEN_INEXACT if inexact else ITERATIONS
+    limit = int(usual if stop.iterations is None else stop.iterations)
+    minds_pace = stop.tol and options.adapts and not drifts
+    patience = Patience(
+        max(100, round(20 / links.gap)), HORIZON * max(limit, ITERATIONS) if minds_pace else 0
+    )
+    brief, trace = Brief(options, stop.tol, limit, drifts), Trace(node, stop.record_every)
+    rule = StoppingRule(criterion, patience, trace.observe, node.observation_cost)
+    return Solver(node, tuner, rule, trace, brief, perf_counter() - began)
 
 
-def _tuner(
-    group: Group,
-    network: Network,
-    problem: LinearProblem | FunctionProblem,
-    options: MethodOptions,
-    warm: Observation | None,
-) -> StepTuner | ImplicitTuner | LBFGSTuner:
-    """With its node, started."""
-    method = method_named(options.algorithm)
-    if isinstance(problem, FunctionProblem):
-        require(method, "minimize runs the gossip methods. lbfgs is for run and the estimators.")
-        assert method
-        return FunctionTuner(GossipNode(group, network, problem, method, options), options, problem)
-    if method is None:
-        return LBFGSTuner(AllReduceNode(group, network, problem), options, warm)
-    if options.accelerated and issubclass(method, ProxSkip):
-        return ImplicitTuner(ImplicitNode(group, network, problem, method, options), options, warm)
-    same_rounds = not (method.random_rounds or options.link_loss or network.layout.matchings)
-    extrapolates = options.accelerated and method.exact and problem.modulus >= 0
-    kind = ExtrapolatingNode if extrapolates and same_rounds else GossipNode
-    return ExplicitTuner(kind(group, network, problem, method, options), options, problem)
+def _node_and_tuner(
+    group: Group, links: Links, problem: Problem, kind: type[Algorithm], options: MethodOptions
+) -> tuple[Node, type[PreconditioningTuner]]:
+    """As much acceleration as the method allows."""
+    if not issubclass(kind, Method):
+        require(
+            isinstance(problem, LinearProblem),
+            f"minimize runs the gossip methods. {kind.name} is for run and the estimators.",
+        )
+        return AllReduceNode(group, links, problem), PreconditioningTuner
+    parts = group, links, problem, kind, options
+    if options.accelerated and isinstance(problem, LinearProblem):
+        if kind.acceleration == "implicit":
+            return ImplicitNode(*parts), ImplicitTuner
+        same_rounds = not (kind.random_rounds or links.vary)
+        if kind.acceleration == "extrapolation" and same_rounds and problem.modulus >= 0:
+            return ExtrapolatingNode(*parts), ExplicitTuner
+    return ExplicitNode(*parts), ExplicitTuner
+
+
+def _with_rates(given: Given, node: Node, kind: type[Method], options: MethodOptions) -> Given:
+    layout = node.links.network.layout
+    least, is_explicit = layout.spectrum.least_chi, isinstance(node, ExplicitNode)
+    coarse = CHI_FOR_COARSE_ROUNDING.get(options.compress, 1) if is_explicit else 1
+    chi = options.chi or (1.0 if options.step_size else least * coarse)
+    require(
+        chi >= least * (1 - 1e-3) or not kind.relaxed,
+        f"--chi {options.chi} is unstable on this graph. Use {least:.4g} or more.",
+    )
+    require(
+        options.compress == "none" or layout.topology != "allreduce",
+        "an all-reduce cannot add up compressed messages. Use --topology complete.",
+    )
+    rates = Rates(float(options.step_size or 0), float(options.probability or 0), float(chi))
+    rates, narrowing = kind.settle(options, layout.nodes, rates)
+    steps = 1 / (rates.comm_prob or 1)
+    return given._replace(
+        rates=rates,
+        gap=node.links.gap * narrowing,
+        safe_step=kind.safe_step(steps if kind.random_rounds else round(steps), layout.spectrum),
+        skips=kind.relaxed or kind.served,
+        random_rounds=kind.random_rounds,
+    )

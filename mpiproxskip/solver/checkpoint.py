@@ -2,6 +2,7 @@
 
 import secrets
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,13 @@ from ..options import flag
 from ..parallel.group import Group
 from .state import State
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FOLDER = "checkpoint"
 MANIFEST = "manifest.json"
 
 Identity = dict[str, Any]  # all that decides a run's iterates, as JSON
 # By runs from before there was such an option.
-_UNSAID: dict[str, Any] = {"link_loss": 0.0, "inference": False}
+_UNSAID: dict[str, Any] = {"link_loss": 0.0, "inference": False, "neighbours_only": False}
 _UNSAID |= dict.fromkeys(("weights", "exposure", "class_weight"))
 
 
@@ -76,20 +77,15 @@ class Checkpoints:
         except RunError:
             shutil.rmtree(path.parent, ignore_errors=True)
             raise
-        self._group.on_root(lambda: self._commit(name, iteration))
-        self._remove(older)
-
-    def _commit(self, name: str, iteration: int) -> None:
         manifest = {"format_version": FORMAT_VERSION, "iteration": iteration, "parts": name}
-        with files.writing(self._folder / MANIFEST):
-            files.write_json(self._folder / MANIFEST, manifest | {"identity": self._identity})
 
-    def _remove(self, folders: list[Path]) -> None:
-        """On every host's disk. Where they share one, rank 0 leaves the others nothing to do."""
-        for turn in (self._group.is_root, not self._group.is_root):
-            for folder in folders * turn:
-                shutil.rmtree(folder, ignore_errors=True)
-            self._group.barrier()
+        def commit() -> None:
+            with files.writing(self._folder / MANIFEST):
+                files.write_json(self._folder / MANIFEST, manifest | {"identity": self._identity})
+            _delete(older)  # where hosts share a disk, this leaves the others nothing to do
+
+        self._group.once_on_root(commit)
+        _delete(older)
 
     def load(self) -> State | None:
         """This rank's state at the last checkpoint, if there is one."""
@@ -108,7 +104,16 @@ class Checkpoints:
         check_same_run(self._folder.parent, manifest["identity"], self._identity)
         return manifest["parts"]
 
-    def discard(self) -> None:
-        if self._group.is_root:
+    def discard(self, after: Callable[[], None]) -> None:
+        def retire() -> None:
+            after()
             (self._folder / MANIFEST).unlink(missing_ok=True)
-        self._remove([self._folder])
+            _delete([self._folder])
+
+        self._group.once_on_root(retire)
+        _delete([self._folder])
+
+
+def _delete(folders: list[Path]) -> None:
+    for folder in folders:
+        shutil.rmtree(folder, ignore_errors=True)

@@ -18,14 +18,13 @@ from ..parallel.group import Group
 from ..problems.linear import LinearProblem
 from .assembly import build_solver
 from .interrupts import Supervisor
-from .loop import Onlookers
 from .result import Result
-from .state import State, of_record, to_record
 
 FOLDS = 5
 POWERS = np.linspace(4, -4, 17)  # of ten, about 1/rows
 MOVES = 3  # of each fold, that are remembered
 ACCOUNTS = ("gossip", "monitor", "setup")
+COUNTS = ("iterations", "rounds", "exchanges")
 
 
 @dataclass
@@ -38,6 +37,7 @@ class Course:
     unconverged: int = 0
     iterations: int = 0
     rounds: int = 0
+    exchanges: int = 0
     seconds: float = 0.0
 
 
@@ -65,7 +65,7 @@ class Search:
         supervisor: Supervisor | None = None,
         report: Callable[[int, int], None] | None = None,
     ) -> bool:
-        """Whether it got to the end. If not, its ``state`` lets it go on."""
+        """Whether it got to the end. If not, its ``course`` lets it go on."""
         course, stop = self.course, replace(stop, tol=max(stop.tol, self.tol), record_every=None)
         while course.fits < course.losses.size:
             (step, fold), began = divmod(course.fits, FOLDS), perf_counter()
@@ -73,14 +73,12 @@ class Search:
             solver = build_solver(
                 self._group.fork(), network, problem, method, stop, self.guess(fold)
             )
-            if supervisor:
-                supervisor.begin_run()
-            result = solver.solve(Onlookers(supervisor=supervisor))
+            result = solver.solve(supervisor)
             if result.status == "interrupted":
                 return False
             if result.status == "diverged":
                 raise RunError(f"in cross-validation at --l2 {problem.l2:.3g}, {result.message}")
-            if (closer := solver.checks.criterion.closer) is not None:
+            if (closer := solver.rule.criterion.closer) is not None:
                 result = replace(result, x=solver.problem.in_data_units(closer))
             course.losses[step, fold] = self._problem.on_rows(self.folds == fold).value(result.x)
             self._note(fold, result, perf_counter() - began)
@@ -114,13 +112,13 @@ class Search:
         course.sent += [result.bytes[account] for account in ACCOUNTS]
         course.fits += 1
         course.unconverged += result.status != "converged"
-        course.iterations += result.iterations
-        course.rounds += result.rounds
+        for name in COUNTS:
+            setattr(course, name, getattr(course, name) + getattr(result, name))
         course.seconds += seconds
 
     def conclude(self) -> LinearProblem:
         """The problem with the penalty whose held-out loss is least."""
-        totals = self._group.copy_from_root(self._group.sum_on_root(self.course.losses))
+        totals = self._group.sum(self.course.losses)
         # Each fold's mean loss, were all folds to weigh the same.
         self._by_fold = totals * (self._masses.sum() / self._masses / self._group.size)
         self._losses = totals.sum(axis=1) / self._group.size
@@ -133,8 +131,8 @@ class Search:
         course, sent = self.course, dict(result.bytes)
         for account, count in zip(ACCOUNTS, course.sent.tolist(), strict=True):
             sent[account] += count
-        rounds, iterations = result.rounds + course.rounds, result.iterations + course.iterations
-        return replace(result, bytes=sent, rounds=rounds, iterations=iterations)
+        counts = {name: getattr(result, name) + getattr(course, name) for name in COUNTS}
+        return replace(result, bytes=sent, **counts)
 
     def describe(self) -> dict[str, Any]:
         course = self.course
@@ -142,18 +140,9 @@ class Search:
             "l2": self.grid.tolist(),
             "loss": self._losses.tolist(),
             "loss_by_fold": self._by_fold.tolist(),
-            **{
-                n: getattr(course, n)
-                for n in ("fits", "unconverged", "iterations", "rounds", "seconds")
-            },
+            **{name: getattr(course, name) for name in ("fits", "unconverged", *COUNTS, "seconds")},
             "bytes": dict(zip(ACCOUNTS, course.sent.tolist(), strict=True)),
         }
-
-    def state(self) -> State:
-        return of_record(self.course)
-
-    def restore(self, state: State) -> None:
-        self.course = to_record(Course, state)
 
 
 def _folds(group: Group, problem: LinearProblem) -> Array:

@@ -5,130 +5,142 @@ Records fill the trace and polls listen for interruptions; neither changes a bit
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from time import perf_counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..problems.steps import Problem
+from ..algorithms import algorithm_named
+from ..problems.linear import LinearProblem
 from .accounts import settle_accounts
-from .checks.base import Checks
-from .interrupts import Supervisor
-from .observation import Observation
+from .interrupts import AFTER_A_CHECK, Supervisor
+from .nodes.base import Node
+from .records import Observation
 from .result import Ending, Result
-from .state import State, nest, part
-from .stopping.advice import explain
+from .state import State, part, restored, state_of
+from .stopping.advice import Brief, explain
+from .stopping.rule import StoppingRule
+from .trace import Trace
+from .tuning.base import Tuner
 
 
 class Progress(NamedTuple):
     iteration: int
     rounds: int
-    gossip_bytes: int
+    gossip_bytes: int  # as expected
     latest: Observation | None
     error: float  # a guess, on the scale of tol
 
 
-@dataclass(frozen=True)
-class Onlookers:
-    """Ways of following a run that leave its iterates alone."""
-
-    reference: Array | None = None  # the optimum, for the trace's relative error
-    record_growth: float | None = None  # record whenever the iteration has grown by this fraction
-    supervisor: Supervisor | None = None
-    report: Callable[[Progress], None] | None = None
+Report = Callable[[Progress], None]
 
 
 class Solver:
     """``solve`` and ``restore`` are collective."""
 
-    def __init__(self, problem: Problem, checks: Checks, limit: int, setup_seconds: float) -> None:
-        self.problem, self.checks, self.limit = problem, checks, limit
-        self.node, self.tuner, self.trace = checks.node, checks.tuner, checks.trace
-        self.group, self.setup_seconds = checks.node.group, setup_seconds
-        self._monitor_seconds = 0.0  # before this process
+    kept = ("tuner", "node", "rule", "trace", "due", "monitor_seconds")
 
-    def solve(self, onlookers: Onlookers | None = None) -> Result:
-        onlookers = onlookers or Onlookers()
-        self.trace.reference, self.trace.growth = onlookers.reference, onlookers.record_growth
-        self.group.barrier()  # compiling and loading end at different times
+    def __init__(
+        self, node: Node, tuner: Tuner, rule: StoppingRule, trace: Trace, brief: Brief, took: float
+    ) -> None:
+        self.node, self.tuner, self.rule, self.trace, self.brief = node, tuner, rule, trace, brief
+        self.group, self.problem, self.setup_seconds = node.group, node.problem, took
+        self.due, self.monitor_seconds = 0, 0.0  # the round of the next check; the seconds so far
+
+    def solve(self, supervisor: Supervisor | None = None, report: Report | None = None) -> Result:
+        counts = self.node.counts
+        if supervisor:
+            supervisor.begin_run(counts.iterations, self.problem.step_seconds)
         with self.group.charging("monitor"), np.errstate(all="ignore"):
-            self._began = perf_counter() - self.node.counts.solve_seconds - self._monitor_seconds
-            ending = self._iterate(onlookers.supervisor, onlookers.report)
-            self.last_state = self.state()  # concluding is no part of a longer run
+            self._began = perf_counter() - counts.solve_seconds - self.monitor_seconds
+            ending = self._iterate(supervisor, report)
+            self.last_state = self._snapshot()  # concluding is no part of a longer run
             result = self._conclude(ending)
         self.node.close()
         return result
 
-    def _iterate(
-        self, supervisor: Supervisor | None, report: Callable[[Progress], None] | None
-    ) -> Ending | None:
-        node, checks, trace = self.node, self.checks, self.trace
+    def _iterate(self, supervisor: Supervisor | None, report: Report | None) -> Ending | None:
+        node, trace, counts = self.node, self.trace, self.node.counts
         while True:
-            counts = node.counts
-            if counts.rounds >= checks.outlook.due and (ending := checks.carry_out()):
+            if counts.rounds >= self.due and (ending := self._check(supervisor)):
                 return ending
             trace.record_if_due()
-            if counts.iterations >= self.limit:
+            if counts.iterations >= self.brief.limit:
                 return None
-            pause = min(self.limit, trace.marks.next_record)
+            pause = min(self.brief.limit, trace.next_record)
             if supervisor:
-                with trace.watching():
-                    if supervisor.must_stop(counts.iterations, self.tuner.comm_prob, self.state):
-                        return Ending("interrupted")
+                if supervisor.must_stop(counts.iterations, self._snapshot):
+                    return Ending("interrupted")
                 pause = min(pause, supervisor.next_poll)
             if report:
-                done = counts.iterations, counts.rounds, node.gossip_bytes
-                report(Progress(*done, trace.latest, checks.outlook.error))
-            node.advance(pause, checks.outlook.due)
+                done = counts.iterations, counts.rounds, counts.rounds * node.round_bytes
+                report(Progress(*done, trace.latest, self.rule.outlook.error))
+            node.advance(pause, self.due)
+
+    def _check(self, supervisor: Supervisor | None) -> Ending | None:
+        """The node measures, the rule and the tuner decide, and only here is that applied."""
+        node, tuner, plan = self.node, self.tuner, self.tuner.plan
+        staleness = tuner.staleness(node.counts.rounds, node.round_bytes, node.heading)
+        reading = node.measure([staleness, *(supervisor.wishes() if supervisor else [])])
+        if reading.gram is not None:
+            node.extrapolate(reading.gram)
+        ending, rounds_left = self.rule.judge(reading, plan)
+        if ending:
+            return ending
+        if reading.iteration:
+            plan = tuner.revise(reading, node.heading, rounds_left)
+            if supervisor:  # on a slow link, a higher p makes the iterations that much longer
+                slower = max(plan.rates.comm_prob / node.plan.rates.comm_prob, 1)
+                supervisor.hear(reading.wishes, reading.iteration, AFTER_A_CHECK / slower)
+        node.follow(plan)
+        self.due = reading.rounds + node.rounds_to_check(rounds_left)
+        return None
 
     def _conclude(self, ending: Ending | None) -> Result:
-        node, criterion, seen = self.node, self.checks.criterion, self.trace.observe(record=True)
-        ending = ending or self.checks.at_limit(seen)
+        node, criterion, plan = self.node, self.rule.criterion, self.tuner.plan
+        seen = self.trace.observe(record=True)
+        ending = ending or self.rule.at_limit(seen, plan)
         fell_short = criterion.tol and ending in (Ending("max_iterations"), Ending("stalled"))
-        shortfall = criterion.shortfall(seen, self.tuner.variables) if fell_short else ""
-        worse = seen.objective > criterion.first.objective
-        trace = self.trace.collect()
-        gossip, monitoring = int(trace["bytes_sent"][-1]), self._seconds_monitoring()
-        sent, seconds, ranks = settle_accounts(node, self.problem, gossip, monitoring)
+        shortfall = criterion.shortfall(seen, plan.variables) if fell_short else ""
+        got_worse = seen.objective > criterion.first.objective
         return Result(
             x=self.problem.in_data_units(seen.x).astype(self.problem.start.dtype),
             status=ending.status,
-            message=explain(ending, self.tuner, criterion.tol, shortfall, worse),
+            message=explain(ending, self.brief, plan, shortfall, got_worse),
             iterations=node.counts.iterations,
             rounds=node.counts.rounds,
             objective=seen.objective,
-            bytes=sent,
-            seconds=seconds,
-            parameters=self.tuner.describe()
-            | {"tol": criterion.tol, "iteration_limit": self.limit},
-            network=node.network.layout.describe(),
-            trace=trace,
-            ranks=ranks,
+            parameters=self.describe(),
+            network=node.links.network.describe(),
+            **settle_accounts(node, self.trace, self._seconds_monitoring()),
         )
+
+    def describe(self) -> dict[str, Any]:
+        rates, options, problem = self.tuner.plan.rates, self.brief.options, self.problem
+        chosen = {
+            "step_size": rates.step_size or None,
+            "comm_prob": rates.comm_prob,
+            "local_steps": None if self.tuner.given.random_rounds else round(1 / rates.comm_prob),
+            "chi": rates.chi if algorithm_named(options.algorithm).relaxed else None,
+            "accelerate": "auto" if self.node.is_accelerated else "none",
+            "senders": rates.senders or None,
+            "cohort": rates.cohort or None,
+            "tol": self.brief.tol,
+            "iteration_limit": self.brief.limit,
+        }
+        if isinstance(problem, LinearProblem):
+            chosen |= vars(problem.options) | {"l2": problem.l2}
+        return vars(options) | chosen | self.tuner.describe()
 
     def _seconds_monitoring(self) -> float:
         return perf_counter() - self._began - self.node.counts.solve_seconds
 
-    def state(self) -> State:
+    def _snapshot(self) -> State:
         """This rank's part of a checkpoint."""
-        return nest(
-            node=self.node.state(),
-            tuner=self.tuner.state(),
-            checks=self.checks.state(),
-            trace=self.trace.state(),
-            sent={account: np.asarray(sent) for account, sent in self.group.sent.items()},
-        ) | {"monitor_seconds": np.asarray(self._seconds_monitoring())}
+        self.monitor_seconds = self._seconds_monitoring()
+        return state_of(self)
 
     def restore(self, state: State) -> None:
-        self.tuner.restore(part(state, "tuner"))
-        self.node.restore(part(state, "node"))
-        self.checks.restore(part(state, "checks"))
-        self.restore_accounts(state)
-
-    def restore_accounts(self, state: State) -> None:
-        self.trace.restore(part(state, "trace"))
-        self._monitor_seconds = float(state["monitor_seconds"])
-        for account, sent in part(state, "sent").items():
-            self.group.sent[account] += int(sent)  # loading and set-up were really sent again
+        """The node is started under the saved plan, and so has the arrays that were saved."""
+        self.node.start(restored(self.tuner, part(state, "tuner")).plan)
+        restored(self, {name: v for name, v in state.items() if not name.startswith("tuner.")})

@@ -1,6 +1,10 @@
-"""A run's state as named arrays, which is what a checkpoint holds."""
+"""A run's state as named arrays, which is what a checkpoint holds.
 
-from dataclasses import fields
+A dataclass keeps all its fields, and anything else lists its attributes in ``kept`` or hands out
+its arrays from ``state()``. Their names, less any leading underscore, are the checkpoint's.
+"""
+
+from dataclasses import fields, is_dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,6 +13,7 @@ from ..arrays import Array
 
 State = dict[str, Array]
 T = TypeVar("T")
+_PLAIN = (np.ndarray, np.generic, int, float, str, list)
 
 
 def nest(**parts: State) -> State:
@@ -20,10 +25,37 @@ def part(state: State, prefix: str) -> State:
     return {name.removeprefix(start): v for name, v in state.items() if name.startswith(start)}
 
 
-def of_record(record: Any) -> State:
-    """A dataclass of numbers and arrays."""
-    return {field.name: np.asarray(getattr(record, field.name)) for field in fields(record)}
+def _contents(thing: Any) -> dict[str, Any]:
+    if hasattr(thing, "state"):
+        return thing.state()
+    names = [field.name for field in fields(thing)] if is_dataclass(thing) else thing.kept
+    return {name: getattr(thing, name) for name in names}
 
 
-def to_record(kind: type[T], state: State) -> T:
-    return kind(**{name: v.item() if v.ndim == 0 else v for name, v in state.items()})
+def state_of(thing: Any) -> State:
+    state = {}
+    for name, value in _contents(thing).items():
+        if isinstance(value, _PLAIN):
+            state[name.lstrip("_")] = np.asarray(value)
+        else:
+            state |= nest(**{name.lstrip("_"): state_of(value)})
+    return state
+
+
+def restored(thing: T, state: State) -> T:
+    """A dataclass is built anew. Other arrays are filled in place, since kernels hold them."""
+    changes = {}
+    for name, value in _contents(thing).items():
+        saved = state.get(name.lstrip("_"))
+        if not isinstance(value, _PLAIN):
+            changes[name] = restored(value, part(state, name.lstrip("_")))
+        elif saved is None:
+            continue  # newer than the checkpoint
+        elif isinstance(value, np.ndarray) and not is_dataclass(thing):
+            value[...] = saved
+        else:
+            changes[name] = saved if isinstance(value, np.ndarray) else saved.tolist()
+    if is_dataclass(thing):
+        return replace(thing, **changes) if state else thing  # type: ignore[type-var]
+    vars(thing).update(changes)
+    return thing

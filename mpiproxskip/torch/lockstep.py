@@ -8,18 +8,15 @@ import atexit
 import sys
 import time
 import weakref
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Protocol
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, require
 from ..parallel.failure import abort
-from ..parallel.runtime import mpi
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm, Request
+from ..parallel.mpi import MPITransport
 
 PURPOSES = (
     "has reached the end of its program",
@@ -28,7 +25,6 @@ PURPOSES = (
     "has begun to train further parameters",
 )
 EXIT, JOIN, AVERAGE, ENLIST = range(4)
-_NOTHING = np.empty(0, np.uint8)
 _all: list["Lockstep"] = []  # a program may have several optimizers, and is waited for in each
 
 
@@ -39,10 +35,10 @@ class Member(Protocol):
 class Lockstep:
     """Building one is collective."""
 
-    def __init__(self, comm: "Intracomm", neighbours: Sequence[int], member: Member) -> None:
-        self._comm, self._member = comm.Dup(), weakref.ref(member)
+    def __init__(self, world: MPITransport, neighbours: Sequence[int], member: Member) -> None:
+        self._world, self._member = world.duplicate(), weakref.ref(member)
         self.keep_alive: Member | None = member  # from a step until the next meeting
-        ring = {(comm.rank + 1) % comm.size, (comm.rank - 1) % comm.size}
+        ring = {(world.rank + 1) % world.size, (world.rank - 1) % world.size}
         self._heard = dict.fromkeys(neighbours or ring, 0)
         self._begun = 0  # rounds, in this process
         self._tag = 0  # flips at each meeting, so that no rank takes a later round for an earlier
@@ -53,13 +49,12 @@ class Lockstep:
     def announce(self) -> None:
         self._begun += 1
         for rank in self._heard:
-            self._comm.Isend(_NOTHING, rank, self._tag).Free()
+            self._world.nudge(rank, self._tag)
         self._listen()
 
     def _listen(self, until: int = 0) -> None:
         for rank in self._heard:
-            while self._heard[rank] < until or self._comm.Iprobe(rank, self._tag):
-                self._comm.Recv(_NOTHING, rank, self._tag)
+            while self._world.was_nudged(rank, self._tag, wait=self._heard[rank] < until):
                 self._heard[rank] += 1
 
     def _catch_up(self, rounds: int = 0) -> None:
@@ -67,24 +62,24 @@ class Lockstep:
         while self._begun < max(rounds, *self._heard.values()):
             if (member := self._member()) is None:
                 reason = "it has dropped an optimizer that other ranks still use. Keep it."
-                abort(self._comm, reason, InputError.exit_status)
+                abort(self._world, reason, InputError.exit_status)
             member.take_round()
 
     def meet(self, purpose: int, steps: int) -> int:
         """Wait for all ranks, and return the most steps that any has taken. Collective."""
         return _meet([self], purpose, steps)
 
-    def _arrive(self, purpose: int, steps: int) -> tuple["Request", Array]:
-        who = purpose * self._comm.size + self._comm.rank
+    def _arrive(self, purpose: int, steps: int) -> tuple[Callable[[], bool], Array]:
+        who = purpose * self._world.size + self._world.rank
         most = np.array([self._begun, steps, who, -who])
-        return self._comm.Iallreduce(mpi().IN_PLACE, most, mpi().MAX), most
+        return self._world.begin_max(most), most
 
     def _leave(self, most: Array) -> None:
         rounds, _, last, first = np.abs(most).tolist()
         self._catch_up(rounds)
         self._listen(until=rounds)
         self.keep_alive, self._tag = None, 1 - self._tag
-        (one, rank), (other, peer) = (divmod(who, self._comm.size) for who in (first, last))
+        (one, rank), (other, peer) = (divmod(who, self._world.size) for who in (first, last))
         require(
             one == other,
             f"rank {rank} {PURPOSES[one]} while rank {peer} {PURPOSES[other]}. Do the same on "
@@ -97,8 +92,8 @@ def _meet(locksteps: Sequence[Lockstep], purpose: int, steps: int) -> int:
     while waiting:
         for each in _all:
             each._catch_up()
-        for each, (request, most) in list(waiting.items()):
-            if request.Test():
+        for each, (is_done, most) in list(waiting.items()):
+            if is_done():
                 del waiting[each]
                 each._leave(most)
                 steps = int(most[1])
@@ -107,7 +102,7 @@ def _meet(locksteps: Sequence[Lockstep], purpose: int, steps: int) -> int:
 
 
 def _meet_at_exit() -> None:
-    if mpi().Is_finalized() or hasattr(sys, "last_value"):  # or all have ended with one error
+    if _all[0]._world.has_ended or hasattr(sys, "last_value"):  # or all have ended with one error
         return
     try:
         _meet(_all, EXIT, 0)

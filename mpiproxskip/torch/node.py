@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..algorithms import METHODS
+from ..algorithms.proxskip import bind_round
 from ..arrays import Array
 from ..errors import require
 from ..network.channels import Gossip
@@ -18,11 +19,13 @@ from ..network.links import Links
 from ..network.network import Network
 from ..options import MethodOptions
 from ..parallel.group import Group
+from ..parallel.mpi import MPITransport
+from ..parallel.transport import ACCOUNTS
 from . import gains
 from .lockstep import AVERAGE, ENLIST, Lockstep
 from .tensors import assign, flat, pieces, shared_buffers, wide_type
 
-ACCOUNTS = ("gossip", "monitor", "setup", "load")
+PLAIN_AVERAGING = 0.5  # χ
 REFRESH_ROUNDS = 10  # between global all-reduces
 
 
@@ -41,14 +44,14 @@ class Block:
         self._x = flat(tensors)
         self._pieces = pieces(self._x, tensors)
         self._channel = gossip.exact(self._x) if exact else gossip.compressible(self._x)
+        self._round = bind_round(self._channel, self._x, self._x[:0])
 
-    def mix(self, tensors: Sequence[Tensor], rate: float) -> list[Tensor]:
-        """Set x −= rate · (I − W)x, and return that move."""
+    def mix(self, tensors: Sequence[Tensor], chi: float) -> list[Tensor]:
+        """Set x −= (I − W)x/(2χ), and return that move."""
         assign(self._pieces, tensors)
-        move = self._channel.disagreement(rate)
-        self._x -= np.where(np.isinf(self._x), 0, move)  # such as a mask's
+        self._round(chi, 0.0)  # the correction stays on its device, with a gain for each entry
         assign(tensors, self._pieces)
-        return pieces(move, tensors)
+        return pieces(self._channel.move, tensors)
 
 
 class Node:
@@ -56,18 +59,19 @@ class Node:
 
     def __init__(
         self,
-        group: Group,
+        world: MPITransport,
         network: Network,
         model: nn.Module,
         optimizer: Optimizer,
         options: MethodOptions,
     ) -> None:
-        self.group, self._model, self._optimizer, self._options = group, model, optimizer, options
+        self.group, self._model = Group(world), model
+        self._optimizer, self._options = optimizer, options
         self._corrects = METHODS[options.algorithm].relaxed
         self._coin = Coin(options.seed, METHODS[options.algorithm].random_rounds)
-        self._links = Links(network)
+        self._links = Links(network, world.ledger)
         self._gossip = Gossip(self._links, options.compress, None)
-        self.lockstep = Lockstep(group.comm, network.neighbours, self)
+        self.lockstep = Lockstep(world, network.neighbours, self)
         self._blocks: list[tuple[list[Trained], Block]] = []
         self._trained: list[Trained] = []
         self._frozen: list[tuple[Tensor, int]] = []
@@ -132,16 +136,16 @@ class Node:
         self._links.round = self.rounds
         if self._corrects and self.rounds % REFRESH_ROUNDS == 0:
             self._refresh()
-        rate = 0.5 / (self._options.chi or 1) if self._corrects else 1.0
+        chi = (self._options.chi or 1) if self._corrects else PLAIN_AVERAGING
         by_group = self._gains()
-        with np.errstate(invalid="ignore"):
+        with self.group.charging("gossip"), np.errstate(invalid="ignore"):
             for trained, block in self._blocks:
-                moves = block.mix([each.parameter for each in trained], rate)
+                moves = block.mix([each.parameter for each in trained], chi)
                 for each, move in zip(trained, moves, strict=True) if self._corrects else ():
                     move = move.to(each.correction)
                     each.correction.addcmul_(move, each.scale, value=by_group[each.group])
             if self._buffers:
-                self._buffers.mix(shared_buffers(self._model), 1.0)
+                self._buffers.mix(shared_buffers(self._model), PLAIN_AVERAGING)
         self.bytes["gossip"] += self._links.network.layout.messages * self._gossip.message_bytes
         self.rounds += 1
         self.steps = max(self.steps, self._next_round)

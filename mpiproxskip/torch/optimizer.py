@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import nn
 from torch.optim import Optimizer
@@ -14,14 +14,13 @@ from ..network.topologies import SERVER
 from ..options import MethodOptions, check_choice
 from ..parallel.failure import abort_on_exceptions
 from ..parallel.group import Group
+from ..parallel.mpi import Communicator, MPITransport
 from ..parallel.runtime import default_comm
+from ..parallel.transport import ACCOUNTS
 from .gains import CORRECTABLE
 from .lockstep import JOIN
-from .node import ACCOUNTS, Node
+from .node import Node
 from .tensors import assign, start_alike
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 FORMAT_VERSION = 1
 KEY = "decentralized"  # in the state_dict
@@ -48,20 +47,19 @@ class Decentralized(Optimizer):  # type: ignore[misc]
         algorithm: str = "proxskip",
         chi: float = 1.0,
         compress: str = "none",
-        comm: "Intracomm | None" = None,
+        comm: "Communicator | None" = None,
         seed: int = 0,
     ) -> None:
         # No super().__init__: the groups, state and hooks are those of the wrapped optimizer.
         given, comm = dict(locals()), default_comm() if comm is None else comm
         self.optimizer, self._node = optimizer, None
-        if comm is not None and comm.size > 1:
-            abort_on_exceptions(comm)
-            comm = comm.Dup()
-        group = Group(comm)
+        if comm is None or comm.size == 1:
+            _checked(given, ranks=1)
+            return
+        group = Group(world := MPITransport(comm).duplicate())
+        abort_on_exceptions(world)
         with group.together():
             options = _checked(given, group.size)
-        if group.size == 1:
-            return
         options = replace(options, seed=group.broadcast(int(seed)))
         self._settings = {"topology": str(topology), "algorithm": algorithm, "compress": compress}
         self._settings |= {"comm_prob": float(comm_prob), "chi": float(chi), "seed": options.seed}
@@ -70,8 +68,8 @@ class Decentralized(Optimizer):  # type: ignore[misc]
         network = Network(group, str(topology), options.seed)
         least = network.layout.spectrum.least_chi
         require(chi >= 0.999 * least, f"chi={chi} is unstable here. Use {least:.4g} or more.")
-        self._node = Node(group, network, model, optimizer, options)
-        self._node.bytes["setup"] = int(group.sum(group.sent["setup"]))
+        self._node = Node(world, network, model, optimizer, options)
+        self._node.bytes["setup"] = group.total_sent()
         self._settings |= {"rank": group.rank, "ranks": group.size}
 
     def __getattr__(self, name: str) -> Any:

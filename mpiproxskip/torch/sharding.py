@@ -1,7 +1,5 @@
 """Dealing a data set's indices to the ranks."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,14 +8,12 @@ from ..data.partition import owners
 from ..errors import require
 from ..options import DataOptions
 from ..parallel.group import Group
+from ..parallel.mpi import Communicator
 from ..parallel.runtime import default_comm
-
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
 
 
 def shard_indices(
-    labels: ArrayLike, partition: str = "iid", *, comm: "Intracomm | None" = None, seed: int = 0
+    labels: ArrayLike, partition: str = "iid", *, comm: "Communicator | None" = None, seed: int = 0
 ) -> Array:
     """This rank's indices into a data set with these labels, for ``torch.utils.data.Subset``.
 
@@ -25,11 +21,12 @@ def shard_indices(
     passes all the labels, and nothing is sent.
     """
     options, labels = DataOptions(partition=partition, seed=seed), np.asarray(labels)
-    group = Group(default_comm() if comm is None else comm)
+    comm = default_comm() if comm is None else comm
+    rank, size = (0, 1) if comm is None else (comm.rank, comm.size)
     require(
-        labels.ndim == 1 and len(labels) >= group.size,
+        labels.ndim == 1 and len(labels) >= size,
         f"labels has the shape {labels.shape}. Give one for each sample, and at least as many as "
-        f"the {group.size} ranks.",
+        f"the {size} ranks.",
     )
     classes, keys = np.unique(labels, return_inverse=True)
-    return np.flatnonzero(owners(Group(), group.size, keys, len(classes), options) == group.rank)
+    return np.flatnonzero(owners(Group(), size, keys, len(classes), options) == rank)

@@ -4,8 +4,8 @@ import itertools
 import math
 import re
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,18 +13,22 @@ from typing import Any
 import numpy as np
 
 from .. import files
-from ..algorithms import METHODS, RELATIVES, takers_of
+from ..algorithms import METHODS, algorithm_named
+from ..algorithms.base import Method
 from ..errors import require
 from ..network.network import Network
+from ..network.topologies import Wiring
 from ..options import Options, check_count, check_number
+from ..parallel.group import Group
 from ..parallel.signals import StopRequest
+from ..parallel.transport import Ledger
 from ..report.console import Console
 from ..report.folder import SUMMARY, SavedRun, write_run
 from ..report.tables import counted, without_nan
 from ..solver.assembly import build_solver
 from ..solver.checkpoint import Identity, check_same_run
 from ..solver.interrupts import Supervisor
-from ..solver.loop import Onlookers, Solver
+from ..solver.loop import Solver
 from ..solver.result import Result
 from .dataset import Dataset
 from .settings import Settings
@@ -78,13 +82,14 @@ class Case:
         return re.sub(r"[^\w.=]+", "-", self.name).strip("-.") or "case"
 
 
-def _applies(option: str, algorithm: str) -> bool:
+def _applies(option: str, algorithm: str, neighbours_only: bool) -> bool:
     """A method is one case over all values of an option that does not."""
-    if algorithm == "lbfgs":
-        return option in ("algorithm", "precondition")
-    if option in ("senders", "cohort"):
-        return algorithm in takers_of(option)
-    return algorithm not in RELATIVES or option not in ("topology", "link_loss", "chi")
+    kind = algorithm_named(algorithm)
+    if option == "algorithm" or (option == "topology" and neighbours_only):
+        return True
+    return kind.takes(option) or (
+        option == "compress" and issubclass(kind, Method)
+    )  # to say why not
 
 
 def cases_of(
@@ -103,7 +108,8 @@ def cases_of(
         axes = {name: dict.fromkeys(common[name]) for name in VARIED if name in common}
         for combination in itertools.product(*axes.values()):
             chosen = dict(zip(axes, combination, strict=True))
-            chosen = {n: v for n, v in chosen.items() if _applies(n, chosen["algorithm"])}
+            about = chosen["algorithm"], bool(common.get("neighbours_only"))
+            chosen = {name: value for name, value in chosen.items() if _applies(name, *about)}
             details = [
                 f"{name.replace('_', '-')}={value}" if name != "algorithm" else value
                 for name, value in chosen.items()
@@ -113,7 +119,7 @@ def cases_of(
             case = Case(name, Settings.from_options(common | dict.fromkeys(axes) | chosen))
             case.settings.refuse_cv("compare")
             method, has_links = case.settings.method, case.settings.topology != "allreduce"
-            compressible = has_links and method.algorithm in takers_of("compress")
+            compressible = has_links and algorithm_named(method.algorithm).takes("compress")
             if method.compress != "none" and not compressible:
                 skipped[name] = "it cannot be compressed"
             elif method.link_loss and not has_links:
@@ -129,6 +135,19 @@ def cases_of(
     return cases, skipped
 
 
+Networks = dict[Wiring, tuple[Network, Ledger]]  # each with what it cost to make
+
+
+@contextmanager
+def networks_for(group: Group, cases: Sequence[Case]) -> Iterator[Networks]:
+    with ExitStack() as stack:
+        networks, seed = {}, cases[0].settings.data.seed
+        for wiring in dict.fromkeys(case.settings.wiring for case in cases):
+            maker = Group(group.transport.billed_to(Ledger()))
+            networks[wiring] = stack.enter_context(Network(maker, wiring, seed)), maker.ledger
+        yield networks
+
+
 class Comparison:
     """All methods are collective."""
 
@@ -142,24 +161,19 @@ class Comparison:
     ) -> None:
         self._dataset, self._options, self._folder = dataset, options, folder
         self._request, self._console = request, console
-        self._loading = dict(dataset.group.sent)
+        self._loading = dataset.group.ledger.counts()
 
-    def carry_out(self, cases: Sequence[Case]) -> list[Path]:
+    def carry_out(self, cases: Sequence[Case], networks: Networks) -> list[Path]:
         """Run what has not been run, and return all the run folders."""
         folders = []
-        with ExitStack() as stack:
-            networks = {}
-            for topology in dict.fromkeys(case.settings.topology for case in cases):
-                group = self._dataset.group.fork()
-                network = stack.enter_context(Network(group, topology, cases[0].settings.data.seed))
-                networks[topology] = network, group.sent["setup"]
-            for case in cases:
-                self._network, self._network_bytes = networks[case.settings.topology]
-                tunes = self._options.tune and case.settings.method.algorithm != "lbfgs"
-                settings = self._tuned(case) if tunes else case.settings
-                for seed in range(settings.method.seed, settings.method.seed + self._options.seeds):
-                    folders.append(self._folder / case.slug / f"seed-{seed}")
-                    self._run_once(case.name, _with(settings, seed=seed), folders[-1])
+        for case in cases:
+            self._network, self._making = networks[case.settings.wiring]
+            self._network.confine(self._dataset.group)
+            has_step = algorithm_named(case.settings.method.algorithm).takes("step_scale")
+            settings = self._tuned(case) if self._options.tune and has_step else case.settings
+            for seed in range(settings.method.seed, settings.method.seed + self._options.seeds):
+                folders.append(self._folder / case.slug / f"seed-{seed}")
+                self._run_once(case.name, _with(settings, seed=seed), folders[-1])
         return folders
 
     def _identity(self, settings: Settings) -> Identity:
@@ -173,24 +187,27 @@ class Comparison:
     def _solve(self, settings: Settings) -> tuple[Solver, Result, dict[str, float] | None]:
         """The run, its result, and its cost up to the target if it got there."""
         group = self._dataset.group.fork()
-        group.sent = self._loading | {"setup": self._loading["setup"] + self._network_bytes}
+        group.ledger.add(self._loading)
+        group.ledger.add(self._making.counts())
         solver = build_solver(
             group, self._network, self._dataset.problem, settings.method, settings.stop
         )
-        onlookers = Onlookers(self._dataset.optimum, RESOLUTION, Supervisor(group, self._request))
-        result = solver.solve(onlookers)
+        solver.trace.reference, solver.trace.growth = self._dataset.optimum, RESOLUTION
+        result = solver.solve(Supervisor(group, self._request))
         if result.status == "interrupted":
             raise Interrupted
-        trace, overhead = result.trace, solver.trace.overhead()
+        trace, own = result.trace, solver.trace.columns()
         within = np.flatnonzero(trace["relative_error"] <= self._options.target)
-        if not within.size or result.status == "diverged":
+        row = int(group.agree(within[0] if within.size else -1)[0])
+        if row < 0 or result.status == "diverged":
             return solver, result, None
-        row = within[0]
         cost = {
             "iterations": trace["iteration"][row].item(),
             "rounds": trace["rounds"][row].item(),
+            "exchanges": own["exchanges"][row].item(),
+            "collectives": own["collectives"][row].item(),
             "gossip_bytes": trace["bytes_sent"][row].item(),
-            "total_bytes": (trace["bytes_sent"] + overhead)[row].item(),
+            "total_bytes": (trace["bytes_sent"][row] + group.sum(own["overhead"][row])).item(),
             "seconds": trace["seconds"][row].item(),
         }
         return solver, result, cost
@@ -217,7 +234,7 @@ class Comparison:
             solver, result, seconds, case=name, target=target, identity=identity
         )
         fit = dataset.model(result), dataset.coefficients(result)
-        dataset.group.on_root(lambda: write_run(folder, summary, result.trace, *fit))
+        dataset.group.once_on_root(lambda: write_run(folder, summary, result.trace, *fit))
         outcome = counted(cost["rounds"], "round") if cost else f"not reached ({result.status})"
         self._console.entry("ran", f"{label}: {outcome}")
 
@@ -248,16 +265,15 @@ class Comparison:
                 for scale, (iterations, error) in zip(scales, marks, strict=True)
             ]
             record = {"step_scale": best, "trials": without_nan(tried), "identity": identity}
-            group.on_root(lambda: _write_record(path, record))
+            group.once_on_root(lambda: _write_record(path, record))
             self._console.entry("tuned", f"{case.name}: {best:g} times its step size")
         return _with(settings, step_scale=best)
 
     def _mark(self, settings: Settings) -> tuple[float, float]:
         _, result, cost = self._solve(settings)
         error = float(result.trace["relative_error"][-10:].mean())
-        return cost[
-            "iterations"
-        ] if cost else math.inf, math.inf if result.status == "diverged" else error
+        iterations = cost["iterations"] if cost else math.inf
+        return iterations, math.inf if result.status == "diverged" else error
 
 
 def _with(settings: Settings, **changes: Any) -> Settings:

@@ -28,10 +28,13 @@ from .settings import Settings
 class Dataset:
     """Loaded once, and ready for any number of runs. All methods are collective."""
 
-    def __init__(self, group: Group, settings: Settings) -> None:
+    def __init__(self, group: Group, settings: Settings, network: Network | None = None) -> None:
+        """Once the rows are dealt, the group is confined to any ``network``."""
         began = perf_counter()
         self.group, self._data = group, settings.data
         self.shard = fitted = load_shard(group, settings.data, settings.read, settings.model.loss)
+        if network:
+            network.confine(group)
         self.schema = self.shard.schema or Schema(self.shard.features.shape[1])
         self._fitted_features: Array | slice = slice(None)
         if settings.model.inference:
@@ -39,27 +42,24 @@ class Dataset:
         self.problem = LinearProblem(group, fitted, settings.model)
         if settings.model.inference:
             inference.check_enough_rows(self.problem)
-        self._checksum = self._combined(self.shard.checksum())
-        self.load_seconds = float(group.max(perf_counter() - began))
+        checksum = zlib.crc32(str(group.rank).encode(), self.shard.checksum())
+        self._checksum, self.load_seconds = int(group.sum(checksum)), perf_counter() - began
         self._reference_cost: dict[str, float] = {}
-
-    def _combined(self, checksum: int) -> int:
-        return int(self.group.sum(zlib.crc32(str(self.group.rank).encode(), checksum)))
 
     @cached_property
     def optimum(self) -> Array:
         """A measuring device, so its traffic is kept out of the runs' accounts."""
-        began, group = perf_counter(), self.group.fork()
+        began, group = perf_counter(), self.group.fork("monitor")
         optimum = reference_optimum(group, self.problem)
         self._reference_cost = {"bytes": group.total_sent(), "seconds": perf_counter() - began}
         return optimum
 
     def identity(self, settings: Settings, network: Network) -> Identity:
-        links = zlib.crc32(repr((network.neighbours, network.weights.tolist())).encode())
+        """Local, and whole on rank 0."""
         return {
             "ranks": self.group.size,
             "data": self._checksum,
-            "graph": self._combined(links),
+            "graph": network.checksum,
             "options": settings.to_json(),
         }
 

@@ -72,7 +72,7 @@ def standard_errors(group: Group, problem: LinearProblem, x: Array) -> Array:
     curvature = scale * problem.loss.curvature(problem.scores(x))
     sums = group.sum(np.append(curvature @ problem.data, [curvature.sum(), problem.value(x)]))
     # About the mean, or a column far from zero would look like the intercept.
-    centre = group.copy_from_root(sums[:-2] / sums[-2] * problem.options.intercept)
+    centre = sums[:-2] / sums[-2] * problem.options.intercept
     hessian, upper = np.zeros((problem.width,) * 2), np.triu_indices(problem.width)
     for span, rows in moments.centred_slabs(problem.data, centre, problem.width):
         rows *= np.sqrt(curvature[span, None])

@@ -2,12 +2,13 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from ..algorithms import method_named, topology_for
+from ..algorithms import wiring_for
 from ..data.named import default_loss
 from ..errors import require
+from ..network.topologies import Wiring
 from ..options import CV, DataOptions, MethodOptions, ModelOptions, ReadOptions, StopOptions
 
 INFERENCE_TOL = 1e-8  # tol is relative to all the coefficients, and people read the small ones too
@@ -22,12 +23,12 @@ class Settings:
     stop: StopOptions
     topology: str
     reference: bool
+    along: str | None = field(default=None, repr=False)  # the graph of --neighbours-only
 
     @classmethod
     def from_options(cls, values: Mapping[str, Any]) -> "Settings":
         """``values`` has the command line's names; None is the default."""
         data, method = DataOptions.pick(values), MethodOptions.pick(values)
-        method_named(method.algorithm)
         implied = {
             "loss": values.get("loss") or default_loss(data.name),
             "intercept": not values.get("no_intercept"),
@@ -39,9 +40,14 @@ class Settings:
             model.loss == "poisson" or values.get("exposure") is None,
             "--exposure is for counts. Add --loss poisson, or leave it out.",
         )
-        topology = topology_for(method.algorithm, values.get("topology") or "ring")
-        reference = bool(values.get("reference"))
-        return cls(data, ReadOptions.pick(values), model, method, stop, topology, reference)
+        graph, confined = values.get("topology") or "ring", bool(values.get("neighbours_only"))
+        topology, along = wiring_for(method.algorithm, graph, confined)
+        read, reference = ReadOptions.pick(values), bool(values.get("reference"))
+        return cls(data, read, model, method, stop, topology, reference, along)
+
+    @property
+    def wiring(self) -> Wiring:
+        return Wiring(self.topology, self.along)
 
     def refuse_cv(self, command: str) -> None:
         require(
@@ -55,5 +61,6 @@ class Settings:
         settings = {name: value for record in records for name, value in vars(record).items()}
         del settings["data"], settings["iterations"]  # the file may move, and the run grow
         settings["no_intercept"] = not settings.pop("intercept")
-        settings |= {"topology": self.topology, "reference": self.reference}
+        settings |= {"topology": self.along or self.topology, "reference": self.reference}
+        settings["neighbours_only"] = bool(self.along)
         return json.loads(json.dumps(settings))

@@ -9,23 +9,24 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..data.load import pooled_notes, read_piece
+from ..data.load import distinct_notes, read_piece
 from ..data.piece import Piece
-from ..errors import require
+from ..errors import RunError, require
 from ..network.network import Network
 from ..options import CV, Options, check_number
 from ..parallel.group import Group
 from ..parallel.signals import StopRequest
+from ..parallel.transport import by_account
 from ..report import folder as run_folder
 from ..report.console import Console
 from ..solver.assembly import build_solver
 from ..solver.checkpoint import Checkpoints, Identity, check_same_run, saved_options
 from ..solver.cross_validation import Search
 from ..solver.interrupts import Supervisor
-from ..solver.loop import Onlookers, Solver
+from ..solver.loop import Solver
 from ..solver.migration import resume
 from ..solver.result import Result
-from ..solver.state import State, nest, part
+from ..solver.state import State, nest, part, restored, state_of
 from .dataset import Dataset
 from .inference import standard_errors
 from .settings import Settings
@@ -94,8 +95,8 @@ class Training:
     def carry_out(self) -> dict[str, Any]:
         """Returns the summary, which is whole on rank 0; only a status if the fit has not begun."""
         group, settings = self._group, self._settings
-        with Network(group, settings.topology, settings.method.seed) as network:
-            dataset = Dataset(group, settings)
+        with Network(group, settings.wiring, settings.method.seed) as network:
+            dataset = Dataset(group, settings, network)
             test = self._read_test_data(dataset)
             identity = dataset.identity(settings, network)
             checkpoints = Checkpoints(group, self.folder, identity)
@@ -104,8 +105,9 @@ class Training:
                 self._console.say(f"the run in {self.folder} has already finished")
                 return finished
             self._earlier_seconds = float(state["total_seconds"]) if state else 0.0
+            group.ledger.add(state or {})
             self._console.describe_data(dataset.describe())
-            self._console.describe_network(network.layout, settings.method.link_loss)
+            self._console.describe_network(network, settings.method.link_loss)
             if settings.model.l2 == CV and not self._choose_l2(
                 dataset, network, checkpoints, state
             ):
@@ -113,8 +115,7 @@ class Training:
             solver = build_solver(group, network, dataset.problem, settings.method, settings.stop)
             if state and part(state, "node"):
                 self._resume(solver, state)
-            self._check_space(solver)
-            self._console.describe_fit(solver.tuner.describe())
+            self._console.describe_fit(solver.describe())
             result = self._solve(dataset, solver, checkpoints)
         return self._save(dataset, solver, result, checkpoints, identity, test)
 
@@ -124,7 +125,7 @@ class Training:
         """False if it was interrupted."""
         self._search = search = Search(self._group, dataset.problem)
         if state:
-            search.restore(part(state, "search"))
+            search.course = restored(search.course, part(state, "search"))
         supervisor = self._supervisor(lambda _: self._checkpoint(checkpoints, {}))
         method, stop = self._settings.method, self._settings.stop
         if not search.carry_out(network, method, stop, supervisor, self._console.search_progress()):
@@ -146,7 +147,7 @@ class Training:
         with self._group.charging("load"):
             piece = read_piece(self._group, [source], options, loss, dataset.schema)
             targets = piece.targets(dataset.shard.classes)
-            notes = pooled_notes(self._group, piece.notes)
+            notes = self._group.merge(piece.notes, distinct_notes)
             labelled = self._group.sum((~np.isnan(targets)).sum())
         require(labelled, f"{source} has no labels to score against. Use predict for such a file.")
         dataset.problem.shard.notes += [f"test data: {note}" for note in notes]
@@ -167,37 +168,34 @@ class Training:
         resume(solver, state)
         done = solver.node.counts.iterations
         require(
-            done <= solver.limit,
+            done <= solver.brief.limit,
             f"the run in {self.folder} has already made {done:,} iterations. Raise --iterations.",
         )
         self._console.say(f"resuming at iteration {done:,}")
 
     def _check_space(self, solver: Solver) -> None:
-        # A checkpoint holds the method's arrays, the last observation and the change of variables.
-        own = (
-            sum(array.nbytes for array in solver.node.state().values())
-            + 4 * solver.problem.start.nbytes
-        )
-        own += sum(array.nbytes for array in solver.tuner.state().values()) + 2**14
-        copies = (
-            2 if self._output.checkpoint_every else 1
-        )  # the old one stays until the new is whole
-        needed = copies * int(self._group.sum(own)) + 5 * solver.problem.start.nbytes  # and as text
-        with self._group.together():
+        """The solver's first poll carries any failure."""
+        # Nodes differ in their rows and neighbours, so each reckons as if all were like itself.
+        own = sum(array.nbytes for array in state_of(solver).values()) + 2**14
+        copies = 2 if self._output.checkpoint_every else 1  # the old stays until the new is whole
+        needed = copies * self._group.size * own + 5 * solver.problem.start.nbytes  # and as text
+        with self._group.together(wait=False):
             run_folder.check_writable(self.folder, needed)
 
     def _checkpoint(self, checkpoints: Checkpoints, state: State) -> None:
-        search = nest(search=self._search.state()) if self._search else {}
-        checkpoints.save(state | search | {"total_seconds": np.asarray(self._seconds)})
+        search = nest(search=state_of(self._search.course)) if self._search else {}
+        counts = self._group.ledger.counts() | {"total_seconds": self._seconds}
+        checkpoints.save(state | search | {name: np.asarray(n) for name, n in counts.items()})
 
     def _supervisor(self, save: Callable[[State], None]) -> Supervisor:
         return Supervisor(self._group, self._request, save, self._output.checkpoint_every)
 
     def _solve(self, dataset: Dataset, solver: Solver, checkpoints: Checkpoints) -> Result:
         supervisor = self._supervisor(lambda state: self._checkpoint(checkpoints, state))
-        reference = dataset.optimum if self._settings.reference else None
-        with self._console.progress(solver.limit, self._settings.stop.tol) as report:
-            return solver.solve(Onlookers(reference, supervisor=supervisor, report=report))
+        solver.trace.reference = dataset.optimum if self._settings.reference else None
+        self._check_space(solver)
+        with self._console.progress(solver.brief.limit, self._settings.stop.tol) as report:
+            return solver.solve(supervisor, report)
 
     def _save(
         self,
@@ -208,9 +206,13 @@ class Training:
         identity: Identity,
         test: tuple[Piece, Array] | None,
     ) -> dict[str, Any]:
-        group, model, scores = self._group.fork(), dataset.model(result), {}
-        if result.status == "interrupted":  # first, since time may be short
-            self._checkpoint(checkpoints, solver.last_state)
+        group, model, scores = self._group.fork("monitor"), dataset.model(result), {}
+        goes_on, failure = result.status in ("interrupted", "max_iterations"), None
+        try:
+            if goes_on:  # first, since time may be short
+                self._checkpoint(checkpoints, solver.last_state)
+        except RunError as error:
+            failure = error  # the model may still fit
         errors, more = None, dict[str, Any]()
         if self._settings.model.inference:
             errors, sent = self._infer(dataset, result)
@@ -223,16 +225,21 @@ class Training:
                 rows, targets = given
                 scores[name] = model.score(group, model.scores(rows), targets, rows.weights)
         more |= {"scores": scores, "scoring": {"bytes": group.total_sent()}, "identity": identity}
-        summary = dataset.summary(solver, result, self._seconds, **more)
+        collectives = by_account(self._group.ledger.collectives)
+        collectives["monitor"] += group.size > 1  # all are yet to hear that the folder is written
+        summary = dataset.summary(solver, result, self._seconds, collectives=collectives, **more)
         coefficients = dataset.coefficients(result, errors)
-        group.on_root(
-            lambda: run_folder.write_run(self.folder, summary, result.trace, model, coefficients)
-        )
+
+        def write() -> None:
+            run_folder.write_run(self.folder, summary, result.trace, model, coefficients)
+
+        if goes_on:
+            group.once_on_root(write)
+        else:
+            checkpoints.discard(after=write)
+        if failure:
+            raise failure
         self._console.largest = coefficients.largest() if model else []
-        if result.status == "max_iterations":  # so that --resume can take it further
-            self._checkpoint(checkpoints, solver.last_state)
-        elif result.status != "interrupted":
-            checkpoints.discard()
         return summary
 
     def _infer(self, dataset: Dataset, result: Result) -> tuple[Array | None, int]:
@@ -242,5 +249,5 @@ class Training:
         if result.status != "converged":
             self._console.warn("there are no standard errors, since the run has not converged.")
             return None, 0
-        group = self._group.fork()
+        group = self._group.fork("monitor")
         return standard_errors(group, dataset.problem, result.x), group.total_sent()

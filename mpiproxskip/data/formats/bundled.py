@@ -23,11 +23,11 @@ def read_bundled(request: Request, name: str) -> Piece:
         f"{name} is not a table. Leave out --label and --drop.",
     )
     group, labels, features = request.group, Labels(request.loss), np.empty((0, 0))
-    with group.together():
+    with group.together(wait=False):
         if group.is_root:
             features, targets = _load(name)
             labels.extend(targets.astype(str).tolist(), lambda row: f"{name}, row {row + 1}")
-    width = group.broadcast(features.shape[1])
+    width = int(group.max(features.shape[1]))
     schema = request.stored or Schema(width)
     require(
         schema.features == width,

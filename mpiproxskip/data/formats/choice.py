@@ -9,7 +9,7 @@ import zipfile
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ...errors import require
 from ...options import ReadOptions
@@ -27,24 +27,29 @@ if TYPE_CHECKING:
 TABLES = ("delimited text", "Parquet", "a workbook", "ARFF")
 
 
-def read_files(request: Request) -> Piece:
-    """Collective."""
-    group = request.group
-    kinds = request.inspect(lambda: [_format_of(path, request.options) for path in request.paths])
-    own = list(zip(map(str, request.paths), kinds, strict=True))
-    family = kinds[0] if request.shared else group.merge(own, _one_family)
+def read_files(request: Request, shared: tuple[str, Any] | None) -> Piece:
+    """``shared`` is from ``look_at``, if all ranks read one file. Collective."""
+    group, looks = request.group, [shared] if shared else []
+    if not shared:
+        with group.together(wait=False):
+            looks = [look_at(request.options, 1, path) for path in request.paths]
+    own = [(str(path), kind) for path, (kind, _) in zip(request.paths, looks, strict=False)]
+    family = shared[0] if shared else group.merge(own, _one_family)
     if family not in TABLES:
         request.refuse_table_options("na_value", "weights", "exposure")
     if family == "npz":
         return read_npz(request)
     if family == "LIBSVM":
-        return read_libsvm(request)
+        return read_libsvm(request, [text for _, text in looks])
     from ..tables.for_predicting import read_for_predicting
     from ..tables.for_training import read_for_training
 
     with group.together() if not request.shared else nullcontext():
         sharers = group if request.shared else Group()
-        tables = [_open_table(request, sharers, Path(path), kind) for path, kind in own]
+        tables = [
+            _open_table(request, sharers, path, *look)
+            for path, look in zip(request.paths, looks, strict=True)
+        ]
     if not request.stored:
         return read_for_training(request, tables)
     with group.together():
@@ -61,13 +66,13 @@ def _one_family(each_rank: list[list[tuple[str, str]]]) -> str:
     return kind
 
 
-def _format_of(path: Path, options: ReadOptions) -> str:
+def look_at(options: ReadOptions, readers: int, path: Path) -> tuple[str, TextFile | None]:
+    """The file's format, and how to read it if it is text."""
     with open_bytes(path) as stream:
         magic = stream.read(8)
         if magic.startswith(ZIP):
-            return (
-                "a workbook" if "xl/workbook.xml" in zipfile.ZipFile(stream).namelist() else "npz"
-            )
+            is_workbook = "xl/workbook.xml" in zipfile.ZipFile(stream).namelist()
+            return "a workbook" if is_workbook else "npz", None
     require(magic, f"{path} is empty. Check the path.")
     require(
         not magic.startswith(b"\x93NUMPY"), f"{path} is one array. Save X and y with numpy.savez."
@@ -77,14 +82,15 @@ def _format_of(path: Path, options: ReadOptions) -> str:
         f"{path} is an old or encrypted spreadsheet. Save it as .xlsx or CSV.",
     )
     if magic.startswith(b"PAR1"):
-        return "Parquet"
-    head = TextFile.at(path, options.encoding).head()
-    if looks_like_arff(head):
-        return "ARFF"
-    return "LIBSVM" if not options.delimiter and looks_like_libsvm(head) else "delimited text"
+        return "Parquet", None
+    text = TextFile.at(path, options.encoding)
+    if looks_like_arff(head := text.head()):
+        return "ARFF", text
+    kind = "LIBSVM" if not options.delimiter and looks_like_libsvm(head) else "delimited text"
+    return kind, replace(text, length=text.size()) if readers > 1 else text
 
 
-def _open_table(request: Request, group: Group, path: Path, kind: str) -> Table:
+def _open_table(request: Request, group: Group, path: Path, kind: str, text: Any) -> Table:
     """Collective among the ranks of ``group``, which share the file out."""
     if kind == "Parquet":
         from .parquet import ParquetTable
@@ -97,13 +103,12 @@ def _open_table(request: Request, group: Group, path: Path, kind: str) -> Table:
     names = [*options.drop, *filter(None, (options.label, options.weights, options.exposure))]
     names += stored.names if stored and stored.has_header else ()
     if kind == "delimited text":
-        file = group.on_root(lambda: TextFile.at(path, options.encoding))
-        return DelimitedTable(group, file, options, names)
+        return DelimitedTable(group, text, options, names)
     notes: tuple[str, ...] = ()
     nominal: tuple[int, ...] = ()
     with group.together():
         if kind == "ARFF":
-            content, nominal = arff_as_csv(TextFile.at(path, options.encoding))
+            content, nominal = arff_as_csv(text)
             options = replace(options, header=True)
         else:
             content, notes = sheet_as_csv(path, options.sheet)

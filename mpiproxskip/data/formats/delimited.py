@@ -3,7 +3,7 @@
 import csv
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice, product
+from itertools import accumulate, islice, pairwise, product, starmap
 from typing import Any
 
 import numpy as np
@@ -33,18 +33,25 @@ class DelimitedTable(Table):
         """``names`` are column names that a header would be expected to hold."""
         self.path, self._file = file.path, file
         self._span = file.span(group)
-        with group.together():
-            lines, open_quotes, foreign = self._scan()
-        before = int(group.sum_before(np.array([lines]))[0])
-        self._own_lines = range(before + 1, before + lines + 1)
+        scanned = None
+        with group.together(wait=False):
+            scanned = self._scan()
+
+        def settle(each: list[tuple[int, bool, bytes]]) -> list[tuple[Any, ...]]:
+            lines, open_quotes, samples = zip(*each, strict=True)
+            guess = guess_encoding(foreign) if (foreign := b"".join(samples)) else None
+            encoding = file.encoding or guess or "utf-8"
+            dialect = sniff(self.path, replace(file, encoding=encoding).head(), options, names)
+            spans = starmap(range, pairwise(accumulate(lines, initial=1)))
+            return [(span, any(open_quotes), encoding, guess, dialect) for span in spans]
+
         # A quoted cell may span lines, and then only the file's start is sure to begin a row.
-        self._from_start = bool(group.max(np.int8(open_quotes)))
-        foreign = group.merge(foreign, b"".join)
-        encoding = file.encoding or (guess_encoding(foreign) if foreign else "utf-8")
-        if foreign:
+        self._own_lines, self._from_start, encoding, guess, self._dialect = group.merge_each(
+            scanned, settle
+        )
+        if guess:
             self.notes = (f"not UTF-8: read as {encoding} (if words look wrong, give --encoding)",)
         self._file = replace(file, encoding=encoding)
-        self._dialect = group.on_root(lambda: sniff(self.path, self._file.head(), options, names))
         self.width, self.header = self._dialect.width, self._dialect.header
         self.style, self.row_names = self._dialect.style, self._dialect.row_names
         self.notes += self._dialect.notes

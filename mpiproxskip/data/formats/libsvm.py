@@ -33,7 +33,7 @@ def looks_like_libsvm(lines: list[str]) -> bool:
     return 2 * sum(votes) >= len(votes) > 0
 
 
-def read_libsvm(request: Request) -> Piece:
+def read_libsvm(request: Request, files: list[TextFile]) -> Piece:
     """Collective."""
     group, options = request.group, request.options
     require(
@@ -41,10 +41,9 @@ def read_libsvm(request: Request) -> Piece:
         f"{request.name} is in LIBSVM format, which has no named columns. Leave out --label, "
         "--drop and --categorical.",
     )
-    files = request.inspect(lambda: [TextFile.at(path, options.encoding) for path in request.paths])
     start, stop = files[0].span(group) if request.shared else (0, sys.maxsize)
     rows, labels = SparseRows(), Labels(request.loss)
-    with group.together():
+    with group.together(wait=False):
         for file in files:
             labels.begin_file(request.site(file.path))
             _parse(file, start, stop, rows, labels, needs_labels=request.stored is None)

@@ -73,7 +73,8 @@ def _open(path: Path) -> Iterator[zipfile.ZipFile]:
 def read_npz(request: Request) -> Piece:
     """Collective."""
     group, labels = request.group, Labels(request.loss)
-    with group.together():
+    parts = []
+    with group.together(wait=False):
         parts = [_read_file(request, path, labels) for path in request.paths]
     widest = int(group.max(max((part.shape[1] for part in parts), default=0)))
     wanted = request.stored.features if request.stored else widest

@@ -56,6 +56,7 @@ class TextFile:
     encoding: str | None  # None until it is known
     newline: bytes = b"\n"
     content: bytes | None = field(default=None, repr=False)  # in place of the file's own
+    length: int | None = None  # if ranks share it out
 
     @classmethod
     def at(cls, path: Path, encoding: str | None = None) -> TextFile:
@@ -102,8 +103,8 @@ class TextFile:
             return sum(map(len, iter(lambda: stream.read(CHUNK), b"")))
 
     def span(self, group: Group) -> tuple[int, int]:
-        """This rank's bytes, if the group shares the file out. Collective."""
-        return group.share(group.on_root(self.size)) if group.size > 1 else (0, sys.maxsize)
+        """This rank's bytes, if the group shares the file out."""
+        return group.share(self.length or self.size()) if group.size > 1 else (0, sys.maxsize)
 
     def chunks(self, start: int = 0, stop: int = sys.maxsize) -> Iterator[bytes]:
         """The lines that begin in [start, stop), several at a time, each ending in b"\\n"."""

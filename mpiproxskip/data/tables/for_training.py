@@ -139,7 +139,7 @@ def _label_faults(request: Request, labels: Labels, has_any: bool) -> list[Fault
     """What the next step would refuse."""
     try:
         if has_any:
-            labels.agree_on_classes(request.group)
+            request.group.merge(labels.tally(), labels.classes_in)
     except InputError as error:
         text = str(error).removesuffix(REGRESSION_HINT).rstrip(". ")
         return [Fault(text, flags="--loss squared" * str(error).endswith(REGRESSION_HINT))]
@@ -150,7 +150,7 @@ def _check_fill(request: Request, schema: Schema, positions: dict[int, Array], k
     """A filled gap in a text column takes an entry for every category. Collective."""
     if request.options.missing != "mean" or is_dense(schema):
         return
-    room = allowance(request.group)
+    room = allowance(request.group.transport.ranks_on_this_machine)
     sizes = {
         i: int((own[keep] == GAP).sum()) * len(schema.columns[i].means)
         for i, own in positions.items()

@@ -5,8 +5,8 @@ import math
 from ...arrays import Array
 from ...parallel.compiler import kernel, summing_kernel
 from ...parallel.kernels.streams import normal, uniform
+from ..losses import to_slopes
 from . import products
-from .links import to_slopes, total_loss
 from .records import (
     ANCHORED,
     DIAGONAL,
@@ -116,9 +116,7 @@ def _loss_gradient(
                 products.row_scores(rows, work.picks, count, w, bias, work.scores[c])
         for r in range(count if len(rows.weights) else 0):
             work.weights[r] = rows.weights[work.picks[r]]
-        if valued:
-            value += total_loss(terms, work.scores, work.weights, count)
-        to_slopes(terms, work.scores, count)
+        value += to_slopes(terms.loss, terms.steepest, work.scores, work.weights, count, valued)
         for c in range(outputs if len(rows.weights) else 0):
             for r in range(count):
                 work.scores[c, r] *= work.weights[r]

@@ -5,7 +5,6 @@ from typing import NamedTuple
 from ...arrays import Array
 
 BLOCK_ROWS = 128  # fixed, so that loops over a block unroll; the last is padded with zeros
-LOGISTIC, SOFTMAX, SQUARED, POISSON = range(4)
 IDENTITY, DIAGONAL, FULL = range(3)
 DRAWS, ROW_GRADIENTS, LOOKED_AHEAD, ANCHORED = range(4)  # entries of ``Work.counts``
 
@@ -26,7 +25,7 @@ class Rows(NamedTuple):
 class Terms(NamedTuple):
     """weight · Σ loss, plus penalties on unit · coefficient."""
 
-    loss: int
+    loss: int  # its code
     steepest: float  # the score beyond which Poisson's loss goes on as a parabola
     weight: float
     l2: float

@@ -2,13 +2,16 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
+from ...arrays import Array
 from ...network.links import Links
 from ...parallel.group import Group
-from ..observation import Observation
-from ..state import State, nest, of_record, part, to_record
+from ...problems.steps import Problem
+from ..records import Observation, Plan, Reading
 
 SPARE_BYTES = 2**30  # the most that a rank spends on remembering earlier steps and rounds
+ROUNDING = 1e-14  # a residual in u that is this small beside the root of the first objective
 
 
 @dataclass
@@ -19,52 +22,56 @@ class Counts:
     row_gradients: int = 0
     solve_seconds: float = 0.0
     communicate_seconds: float = 0.0
-    sent_bytes: int = 0  # by this rank, where the links vary
 
 
 class Node(ABC):
-    def __init__(self, group: Group, links: Links) -> None:
-        self.group, self.links, self.network, self.counts = group, links, links.network, Counts()
+    """It measures, and does as it is told. Its methods are collective."""
+
+    plan: Plan
+    message_bytes: int  # to one neighbour, in one round
+    is_accelerated = False
+    observation_cost = 0.0  # in rounds, beyond what a check costs anyway
+
+    def __init__(self, group: Group, links: Links, problem: Problem) -> None:
+        self.group, self.links, self.problem, self.counts = group, links, problem, Counts()
+
+    @property
+    def round_bytes(self) -> int:
+        """Over all ranks, on average: for steering, since only the ledger counts."""
+        return round(self.links.network.layout.messages * self.links.survival * self.message_bytes)
+
+    @abstractmethod
+    def start(self, plan: Plan) -> None:
+        """Afresh: from the plan's ``restart``, with the corrections it would have if optimal."""
+
+    @abstractmethod
+    def follow(self, plan: Plan) -> None:
+        """Go on under a revised plan."""
 
     @abstractmethod
     def advance(self, until_iteration: int, until_round: int) -> None:
         """Iterate until either count is reached."""
 
     @abstractmethod
-    def observe(self) -> Observation:
-        """Collective."""
+    def observe(self) -> Observation: ...
 
     @abstractmethod
-    def close(self) -> None: ...
-
-    @property
-    @abstractmethod
-    def message_bytes(self) -> int:
-        """To one neighbour, in one round."""
-
-    @property
-    def round_bytes(self) -> int:
-        """Over all ranks; on average, where the links vary."""
-        return round(self.network.layout.messages * self.links.survival * self.message_bytes)
-
-    @property
-    def gossip_bytes(self) -> int:
-        """The same so far."""
-        return self.counts.rounds * self.round_bytes
-
-    @property
-    def own_bytes(self) -> int:
-        regular = self.counts.rounds * self.network.messages * self.message_bytes
-        return self.counts.sent_bytes if self.links.vary else regular
+    def heading(self) -> tuple[Array, Array]:
+        """The point whose curvature matters to this node, and the way that it is moving."""
 
     @abstractmethod
-    def arrays(self) -> State:
-        """Those that a checkpoint saves, and restores in place."""
+    def measure(self, riders: list[float]) -> Reading:
+        """Its one reduction adds up the ``riders`` too."""
 
-    def state(self) -> State:
-        return self.arrays() | nest(counts=of_record(self.counts))
+    @abstractmethod
+    def rounds_to_check(self, rounds_left: float) -> int: ...
 
-    def restore(self, state: State) -> None:
-        for name, array in self.arrays().items():
-            array[...] = state[name]
-        self.counts = to_record(Counts, part(state, "counts"))
+    def extrapolate(self, gram: Array) -> None:
+        raise NotImplementedError
+
+    def close(self) -> None:  # noqa: B027
+        pass
+
+    def _reading(self, pooled: Array, **figures: Any) -> Reading:
+        done = self.counts.iterations, self.counts.rounds, self.round_bytes
+        return Reading(*done, float(pooled[0]), pooled[1:].tolist(), **figures)

@@ -92,7 +92,12 @@ def best_weights(gram: Array) -> Array:
     weights, sizes = np.eye(len(gram))[-1], np.sqrt(gram.diagonal())
     if np.isfinite(gram).all() and sizes.all():
         scaled = gram / sizes / sizes[:, None] + RIDGE * np.eye(len(gram))
-        solution = np.linalg.lstsq(scaled, 1 / sizes)[0] / sizes
-        if solution.sum() > 0:
+        # Gauss and Jordan by hand: LAPACK's bits, unlike these, depend on the processor.
+        system = np.column_stack([scaled, 1 / sizes])
+        for k in range(len(gram)):
+            row = system[k] / system[k, k]
+            system -= system[:, k : k + 1] * row
+            system[k] = row
+        if 0 < (solution := system[:, -1] / sizes).sum() < np.inf:
             return solution / solution.sum()
     return weights

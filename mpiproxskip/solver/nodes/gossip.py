@@ -2,46 +2,47 @@
 
 from time import perf_counter
 
-from ...algorithms.base import Method, Rates
+from ...algorithms.base import Method
 from ...arrays import Array
 from ...network.channels import Gossip
 from ...network.coin import Coin
 from ...network.links import Links
-from ...network.network import Network
 from ...options import MethodOptions
 from ...parallel.group import Group
 from ...problems.steps import LocalSteps, Problem
-from ..observation import Observation, observe
-from ..state import State, nest
+from ..records import Observation, Plan, observe
 from .base import Node
 
 
 class GossipNode(Node):
     """It iterates without any global collective."""
 
-    is_accelerated = False
+    kept: tuple[str, ...] = ("counts", "method", "steps", "gossip")
 
     def __init__(
         self,
         group: Group,
-        network: Network,
+        links: Links,
         problem: Problem,
         kind: type[Method],
         options: MethodOptions,
     ) -> None:
-        super().__init__(group, Links(network, options.link_loss, options.seed))
-        self.problem, self.kind, self._compress = problem, kind, options.compress
-        self._coin = Coin(options.seed, kind.random_rounds)
-        self.gossip = Gossip(self.links, self._compress, None)
+        super().__init__(group, links, problem)
+        self._kind, self._options, self.gossip = (
+            kind,
+            options,
+            Gossip(links, options.compress, None),
+        )
+        self._coin = Coin(links.seed, kind.random_rounds)
+        self._seen: Observation | None = None
 
-    def begin(
-        self, u: Array, correction: Array, steps: LocalSteps, rates: Rates, seed: int | None
+    def _begin(
+        self, plan: Plan, u: Array, correction: Array, steps: LocalSteps, seed: int | None
     ) -> None:
-        """Start the method afresh at u. Collective."""
         self.close()
-        self.gossip = Gossip(self.links, self._compress, seed)
-        self.method = self.kind(u, correction, steps, self.gossip, rates)
-        self.steps, self.rates = self.method.steps, rates
+        self.plan, self.gossip = plan, Gossip(self.links, self.gossip.compress, seed)
+        self.method = self._kind(u, correction, steps, self.gossip, plan.rates)
+        self.steps, self.message_bytes = self.method.steps, self.gossip.message_bytes
         self._take, self._round = self.method.local_steps(), self.method.communicate
 
     def close(self) -> None:
@@ -51,50 +52,36 @@ class GossipNode(Node):
     def point(self) -> Array:
         return self.steps.point(self.method.x)
 
-    @property
-    def message_bytes(self) -> int:
-        return self.gossip.message_bytes
-
     def observe(self) -> Observation:
-        iteration, rounds = self.counts.iterations, self.counts.rounds
-        return observe(self.group, self.problem, self.point, iteration, rounds, not iteration)
-
-    def _numbered_round(self) -> None:
-        self._round()
-        self.links.round += 1
+        """Once in an iteration."""
+        iteration = self.counts.iterations
+        if self._seen is None or self._seen.iteration != iteration:
+            self._seen = observe(self.group, self.problem, self.point, iteration, not iteration)
+        return self._seen
 
     def advance(self, until_iteration: int, until_round: int) -> None:
-        counts, links, take = self.counts, self.links, self._take
-        communicate = self._numbered_round if links.vary else self._round
-        links.round, links.sent_bytes = counts.rounds, counts.sent_bytes
-        rows, waited = self.steps.row_gradients, self.gossip.seconds
-        left, rounds, taken = (
-            until_iteration - counts.iterations,
-            counts.rounds,
-            counts.steps_into_round,
-        )
-        began = perf_counter()
-        while left and rounds < until_round:
-            gaps = self._coin.gaps(rounds, until_round, self.rates.comm_prob)
-            gaps[0] -= taken
-            for gap in gaps:
-                if gap > left:
-                    if left:
-                        take(left)
-                    taken, left = taken + left, 0
-                    break
-                take(gap)
-                communicate()
-                left -= gap
-                rounds += 1
-                taken = 0
+        counts, ledger, links = self.counts, self.group.ledger, self.links
+        take, communicate, rounds = self._take, self._round, counts.rounds
+        left, taken = until_iteration - counts.iterations, counts.steps_into_round
+        rows, waited, began = self.steps.row_gradients, ledger.waited, perf_counter()
+        with self.group.charging("gossip"):
+            while left and rounds < until_round:
+                gaps = self._coin.gaps(rounds, until_round, self.plan.rates.comm_prob)
+                gaps[0] -= taken
+                for gap in gaps:
+                    if gap > left:
+                        if left:
+                            take(left)
+                        taken, left = taken + left, 0
+                        break
+                    take(gap)
+                    links.round = rounds
+                    communicate()
+                    left -= gap
+                    rounds += 1
+                    taken = 0
         counts.solve_seconds += perf_counter() - began
-        counts.communicate_seconds += self.gossip.seconds - waited
+        counts.communicate_seconds += ledger.waited - waited
         counts.row_gradients += self.steps.row_gradients - rows
         counts.iterations, counts.rounds = until_iteration - left, rounds
-        counts.steps_into_round, counts.sent_bytes = taken, links.sent_bytes
-
-    def arrays(self) -> State:
-        return nest(
-            method=self.method.state(), steps=self.steps.state(), gossip=self.gossip.state()
-        )
+        counts.steps_into_round = taken

@@ -1,44 +1,37 @@
-"""How long a run may go on, and what to tell the user about its end."""
+"""What to tell the user about a run's end."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from ...options import StopOptions
+from ...options import MethodOptions
 from ...problems.linear import LinearProblem
+from ..records import Plan
 from ..result import Ending
-from ..tuning.base import StepTuner, Tuner
-
-ITERATIONS = 1_000_000
-ITERATIONS_WHEN_INEXACT = 50_000  # full gradients that cannot reach the optimum anyway
 
 
-def drifts(tuner: Tuner) -> bool:
-    if not isinstance(tuner, StepTuner):
-        return False
-    averages_every_step = tuner.gap == 1 and tuner.comm_prob == 1
-    return not (tuner.method.exact or averages_every_step or tuner.group.size == 1)
+class Brief(NamedTuple):
+    """What was asked of a run."""
+
+    options: MethodOptions
+    tol: float
+    limit: int  # iterations
+    drifts: bool  # it misses the optimum when shards differ
 
 
-def iteration_limit(stop: StopOptions, tuner: Tuner) -> int:
-    if stop.iterations is not None:
-        return int(stop.iterations)
-    inexact = drifts(tuner) or tuner.options.noise_variance
-    return ITERATIONS_WHEN_INEXACT if inexact and not tuner.options.batch_size else ITERATIONS
-
-
-def explain(ending: Ending, tuner: Tuner, tol: float, shortfall: str, got_worse: bool) -> str:
-    status, cause = ending
+def explain(ending: Ending, brief: Brief, plan: Plan, shortfall: str, got_worse: bool) -> str:
+    (status, cause), options, tol = ending, brief.options, brief.tol
     if status == "converged":
         return "; ".join(filter(None, [f"converged to a tolerance of {tol:g}", cause]))
     if status == "interrupted":
         return "interrupted"
     if status == "diverged":
-        return f"the run diverged. {_steadier(tuner)}"
+        return f"the run diverged. {_steadier(options, plan)}"
     if not tol:
         return "ran all iterations"
     if status == "stalled":
-        cause = cause or f"the run makes no progress, and {shortfall}. {_easier(tuner)}"
+        cause = cause or f"the run makes no progress, and {shortfall}. {_easier(options)}"
         return f"--tol {tol:g} cannot be reached: {cause}"
-    return f"--tol {tol:g} was not reached: {shortfall}. {_further(tuner, got_worse)}"
+    return f"--tol {tol:g} was not reached: {shortfall}. {_further(brief, plan, got_worse)}"
 
 
 def separable(columns: Sequence[str], problem: LinearProblem) -> str:
@@ -77,20 +70,18 @@ def listed(columns: Sequence[str]) -> str:
     return f"the column{'s' * (len(columns) > 1)} {names}"
 
 
-def _steadier(tuner: Tuner) -> str:
-    options = tuner.options
+def _steadier(options: MethodOptions, plan: Plan) -> str:
     if options.algorithm == "lbfgs":
         return "Raise --l2, or rescale the data."
     coarse = ", or give --compress more bits" if options.compress.startswith("quantize") else ""
-    if options.step_size is None or not isinstance(tuner, StepTuner):
+    if options.step_size is None:
         return f"Shorten the steps with --step-scale {options.step_scale / 4:g}{coarse}."
-    if tuner.oversteps:
-        return f"Lower --step-size to {tuner.safe_step:.3g} or less, or leave it out{coarse}."
-    return f"Lower --step-size from {tuner.rates.step_size:g}{coarse}."
+    if plan.oversteps:
+        return f"Lower --step-size to {plan.safe_step:.3g} or less, or leave it out{coarse}."
+    return f"Lower --step-size from {plan.rates.step_size:g}{coarse}."
 
 
-def _easier(tuner: Tuner) -> str:
-    options = tuner.options
+def _easier(options: MethodOptions) -> str:
     chosen = options.probability or options.compress != "none" or options.step_scale != 1
     if chosen or options.precondition != "auto" or not options.accelerated:
         return "Leave the method's options to their defaults, or raise --l2."
@@ -98,15 +89,15 @@ def _easier(tuner: Tuner) -> str:
     return f"Raise --l2, which makes the problem easier, or add --standardize{other}."
 
 
-def _further(tuner: Tuner, got_worse: bool) -> str:
-    options = tuner.options
+def _further(brief: Brief, plan: Plan, got_worse: bool) -> str:
+    options = brief.options
     if options.noise_variance:
         return "Added noise never averages out fully: raise --tol or --iterations."
     if options.noisy:
         return "Mini-batch noise fades only slowly: add --variance-reduction, or raise --tol."
     if got_worse and options.step_size is not None:
-        return f"The objective rose. {_steadier(tuner)}"
-    if drifts(tuner):
+        return f"The objective rose. {_steadier(options, plan)}"
+    if brief.drifts:
         return f"{options.algorithm} drifts when shards differ: use --algorithm proxskip."
     if options.step_size is not None or options.precondition == "none":
         return "Raise --iterations, or leave the step size and the preconditioning to the defaults."

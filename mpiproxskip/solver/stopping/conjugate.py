@@ -1,6 +1,6 @@
 """Conjugate gradients across the ranks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ class Approximation(NamedTuple):
     step: Array
     remainder: Array  # target − H · step, also in the directions that are held fixed
     left: float  # its norm in u, in the others
+    measures: Sequence[float]
     flat: Array | None = None  # in the last: a direction without curvature that ended the solve
 
 
@@ -25,11 +26,12 @@ def solve(
     target: Array,
     variables: Variables,
     restrict: Callable[[Array], Array],
-    damping: float = 0,
+    measure: Callable[[Array, Array], Sequence[float]] = lambda step, remainder: (),
 ) -> Iterator[Approximation]:
-    """Ever better solutions of H · step = target, from zero. Each costs an all-reduce.
+    """Ever better solutions of H · step = target, from zero. Each costs two collectives.
 
     H is the mean of the ranks' ``hessian``, within the directions that ``restrict`` leaves.
+    All ranks get rank 0's ``measure`` of each, to decide from.
     """
     step, remainder = np.zeros_like(target), target
     direction, dual = np.zeros_like(step), np.zeros_like(step)  # dual = (PPᵀ)⁻¹ direction
@@ -37,16 +39,17 @@ def solve(
     for _ in range(50 + min(20 * len(step), 5000)):
         free = restrict(remainder)
         pulled = variables.pull_back(free)
-        (size,) = group.agree(pulled @ pulled)
-        yield Approximation(step, remainder, size**0.5)
+        size, *measures = group.agree(pulled @ pulled, *measure(step, remainder))
+        yield (found := Approximation(step, remainder, size**0.5, measures))
         if not size > 0:
             return
         direction = restrict(variables.to_point(pulled)) + size / previous * direction
         dual = free + size / previous * dual
-        product = group.sum(hessian(direction)) / group.size + damping * dual
-        curvature, length = group.agree(direction @ product, direction @ dual)
+        own = hessian(direction)
+        means = group.sum(np.append(own, [direction @ own, direction @ dual])) / group.size
+        product, (curvature, length) = means[:-2], means[-2:]
         if not (length > 0 and curvature > FLAT * steepest * length):
-            yield Approximation(step, remainder, size**0.5, direction)
+            yield found._replace(flat=direction)
             return
         steepest = max(steepest, curvature / length)
         step = step + size / curvature * direction

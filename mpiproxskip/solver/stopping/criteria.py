@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from ...problems import moments
 from ...problems.linear import LinearProblem
 from ...problems.steps import Problem
 from ...problems.variables import Variables
-from ..observation import Observation
+from ..records import Observation
 from ..result import Ending
 from . import advice
 from .distance import ROUNDING, Newton, optimum_is_zero
@@ -29,41 +28,39 @@ class Baseline:
 
     objective: float = math.nan
     residual: float = math.nan
-    slope: float = math.nan  # the steepest node's: a start at the optimum has no residual
+    slope: float = math.nan  # the nodes' mean: a start at the optimum has no residual
 
 
-class Verdict(NamedTuple):
-    ending: Ending | None
-    error: float = 0.0  # on the scale of tol
+Finding = tuple[Ending | None, float]  # and the error, on the scale of tol
 
 
 class Criterion:
     """For any function: the gradient fell by tol, and the nodes agree. Methods are collective."""
 
-    def __init__(self, group: Group, problem: Problem, tol: float) -> None:
-        self.group, self.tol, self._start = group, tol, problem.start
+    kept = ("first",)
+
+    def __init__(self, group: Group, problem: Problem, tol: float, noisy: bool) -> None:
+        self.group, self.tol, self._problem, self._noisy = group, tol, problem, noisy
         self.first = Baseline()
         self.closer: Array | None = None  # to the optimum than x, if proving convergence found one
 
     def begin(self, seen: Observation) -> None:
-        slope = float(self.group.max(norm(seen.own_gradient)))
-        self.first = Baseline(seen.objective, seen.residual_norm, slope)
+        self.first = Baseline(seen.objective, seen.residual_norm, seen.slope)
 
     @property
     def has_begun(self) -> bool:
         """Before the first check, only a warm start has."""
         return not math.isnan(self.first.slope)
 
-    def blew_up(self, seen: Observation, noisy: bool) -> bool:
-        finite = np.isfinite(seen.x @ seen.x + seen.consensus_error + seen.gradient @ seen.gradient)
-        steep = seen.residual_norm > 1e8 * self.first.slope > 0 and not noisy
-        return bool(self.group.agree(not finite or steep)[0])
+    def blew_up(self, seen: Observation) -> bool:
+        finite = math.isfinite(norm(seen.x) + seen.consensus_error + norm(seen.gradient))
+        return not finite or (seen.residual_norm > 1e8 * self.first.slope > 0 and not self._noisy)
 
     def _fall(self, seen: Observation) -> float:
         return seen.residual_norm and seen.residual_norm / max(self.first.residual, 1e-300)
 
     def _size(self, seen: Observation) -> float:
-        return max(norm(seen.x), norm(seen.x - self._start), 1e-300)
+        return max(norm(seen.x), norm(seen.x - self._problem.start), 1e-300)
 
     def _unrest(self, seen: Observation) -> float:
         return max(self._fall(seen), math.sqrt(seen.consensus_error) / self._size(seen))
@@ -73,12 +70,12 @@ class Criterion:
         way_left = norm(variables.to_point(variables.pull_back(seen.residual))) / curvature
         return self.group.agree(max(self._unrest(seen), way_left / self._size(seen)))[0]
 
-    def verify(self, seen: Observation, variables: Variables) -> Verdict:
+    def verify(self, seen: Observation, variables: Variables) -> Finding:
         """For when the error seems to be within tol."""
         (error,) = self.group.agree(self._unrest(seen))
-        return Verdict(Ending("converged") if error <= self.tol else None, error)
+        return Ending("converged") if error <= self.tol else None, error
 
-    def obstacle(self, seen: Observation, variables: Variables) -> Ending | None:
+    def obstacle(self, seen: Observation) -> Ending | None:
         """A reason why the run can never converge, if one is cheap to see."""
         return None
 
@@ -90,9 +87,7 @@ class Criterion:
 class ConvexCriterion(Criterion):
     """For a convex linear model, the distance to the optimum is proved small."""
 
-    def __init__(self, group: Group, problem: LinearProblem, tol: float) -> None:
-        super().__init__(group, problem, tol)
-        self._problem = problem
+    _problem: LinearProblem
 
     @property
     def _target_size(self) -> float:
@@ -110,38 +105,34 @@ class ConvexCriterion(Criterion):
             error = max(error, self._unrest(seen))
         return self.group.agree(0.0 if self._at_rest(seen, variables) else error)[0]
 
-    def verify(self, seen: Observation, variables: Variables) -> Verdict:
+    def verify(self, seen: Observation, variables: Variables) -> Finding:
         group, problem = self.group, self._problem
-        resting, unrest = group.agree(self._at_rest(seen, variables), self._unrest(seen))
-        if resting and optimum_is_zero(group, problem, seen, self._target_size):
-            return Verdict(Ending("converged"))
         if ending := self._separation(seen, proven=False):
-            return Verdict(ending)
+            return ending, 0.0
         wanted = CERTIFIED * self.tol
         found = Newton(group, problem, seen, variables, self._target_size).distance(wanted)
-        unrest *= problem.modulus <= 0
+        unrest = super().verify(seen, variables)[1] if problem.modulus <= 0 else 0.0
         if found.bound <= wanted and unrest <= self.tol:
             self.closer = seen.x - found.step
             loose = [] if problem.l2 or problem.l1 else problem.column_names(variables.collinear)
-            return Verdict(Ending("converged", advice.collinear(loose)))
+            return Ending("converged", advice.collinear(loose)), 0.0
+        (resting,) = group.agree(self._at_rest(seen, variables))
+        if resting and optimum_is_zero(group, problem, seen, self._target_size):
+            return Ending("converged"), 0.0
         if found.unresolved is not None:
-            cause = advice.rounding(self._columns(found.unresolved), problem)
-            return Verdict(Ending("stalled", cause))
-        return Verdict(None, max(max(found.guess, wanted) / WORTH_CERTIFYING, unrest))
+            return Ending("stalled", advice.rounding(self._columns(found.unresolved), problem)), 0.0
+        return None, max(max(found.guess, wanted) / WORTH_CERTIFYING, unrest)
 
-    def obstacle(self, seen: Observation, variables: Variables) -> Ending | None:
+    def obstacle(self, seen: Observation) -> Ending | None:
         return self._separation(seen, proven=True)
 
     def _separation(self, seen: Observation, proven: bool) -> Ending | None:
         direction = separating_direction(self.group, self._problem, seen.x, proven)
         if direction is None:
             return None
-        if direction is not seen.x:
-            columns = self._columns(direction)
-        else:  # then every column plays some part
-            columns = (
-                self._columns(direction, chief=True) if self._problem.options.inference else []
-            )
+        chief = direction is seen.x  # then every column plays some part
+        named = self._problem.options.inference or not chief
+        columns = self._columns(direction, chief) if named else []
         return Ending("stalled", advice.separable(columns, self._problem))
 
     def _columns(self, direction: Array, chief: bool = False) -> list[str]:
@@ -165,7 +156,6 @@ class ConvexCriterion(Criterion):
         return "the coefficients may still be far from the optimum"
 
 
-def criterion_for(group: Group, problem: Problem, tol: float) -> Criterion:
-    if isinstance(problem, LinearProblem) and (problem.modulus > 0 or not problem.nonconvex):
-        return ConvexCriterion(group, problem, tol)
-    return Criterion(group, problem, tol)
+def criterion_for(group: Group, problem: Problem, tol: float, noisy: bool) -> Criterion:
+    convex = isinstance(problem, LinearProblem) and (problem.modulus > 0 or not problem.nonconvex)
+    return (ConvexCriterion if convex else Criterion)(group, problem, tol, noisy)

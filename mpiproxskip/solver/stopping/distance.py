@@ -17,7 +17,7 @@ from ...problems import moments
 from ...problems.linear import LinearProblem
 from ...problems.preconditioning import change_of_variables, kind_for_newton
 from ...problems.variables import Variables
-from ..observation import Observation
+from ..records import Observation
 from . import conjugate
 
 EPSILON = 2.0**-53
@@ -55,6 +55,7 @@ class Newton:
         self._row_squares = moments.row_squares(
             problem.data, 1 / problem.unit, np.zeros(problem.features)
         )
+        self._noise = (math.inf, math.inf)  # what rounding may hide, unless a penalty bounds it
         # With no penalty to bound it, the solve must be complete, which takes fresh variables.
         self._use(self._scores, fresh=problem.modulus <= 0)
 
@@ -85,7 +86,7 @@ class Newton:
             if high > wanted > 0:
                 return Distance(math.inf, low, unresolved=self._rounding(wanted, low)[1])
             fading, overshoots = self._test(scores, found.step)
-            if not self._group.max(np.int8(fading.any())):
+            if fading is None:
                 break
             # One far row can have nearly all the curvature, and lose it within the step.
             scores = problem.loss.without(scores, fading)
@@ -100,54 +101,58 @@ class Newton:
     def _solve(self, target: Array, wanted: float) -> tuple[conjugate.Approximation, float, float]:
         """The step, its relative size, and the most that the whole step's can be."""
         group, problem, x = self._group, self._problem, self._seen.x
-        solves = conjugate.solve(group, self._hessian, target, self._variables, self._restrict)
-        for count, found in enumerate(solves):
-            remainder = self._restrict(found.remainder)
+
+        def measure(step: Array, remainder: Array) -> list[float]:
+            left = self._restrict(remainder)
             if target is self._seen.residual:
-                remainder += self._l1_violation(found)
+                left += self._l1_violation(step, remainder)
             if problem.modulus > 0:
-                slack = self._bound(remainder)
+                slack = self._bound(left)
             else:
-                whole = norm(self._variables.pull_back(remainder)) <= self._solved
+                whole = norm(self._variables.pull_back(left)) <= self._solved
                 slack = (0.0, 0.0) if whole else (math.inf, math.inf)
-            sizes = (problem.relative_size(x, found.step, each) for each in ((0, 0), slack))
-            low, high = group.agree(*sizes)
+            sizes = (step, (0, 0)), (step, slack), (0 * step, self._noise)
+            return [problem.relative_size(x, *each) for each in sizes]
+
+        parts = self._hessian, target, self._variables, self._restrict
+        for count, found in enumerate(conjugate.solve(group, *parts, measure=measure)):
+            low, high, self._rounding_bound = found.measures
             hopeless = low > wanted and (high <= 2 * low or count >= (20 if wanted else 200))
             if high <= wanted or hopeless or found.left < 1e-100:
                 break
         return found, low, high
 
-    def _l1_violation(self, found: conjugate.Approximation) -> Array:
+    def _l1_violation(self, step: Array, remainder: Array) -> Array:
         """The pull that the step leaves on coefficients at zero, or that it takes past zero."""
         problem, seen = self._problem, self._seen
         if not problem.l1:
             return np.zeros_like(seen.x)
-        gradient = seen.gradient - (seen.residual - found.remainder)
-        after = seen.x - found.step
+        gradient = seen.gradient - (seen.residual - remainder)
+        after = seen.x - step
         left = problem.stationarity(after, gradient)
         signs = np.sign(np.where(seen.x == 0, -seen.residual, seen.x))
         changed = (problem.l1_limits > 0) & ((signs == 0) | (np.sign(after) != signs))
-        excess = left - self._restrict(found.remainder)
+        excess = left - self._restrict(remainder)
         return np.where(changed & (np.abs(excess) > 1e-10 * problem.l1_limits), excess, 0)
 
-    def _test(self, scores: Array, step: Array) -> tuple[Array, bool]:
-        """Where the curvature fades along the step, and whether other rows stop it far short."""
+    def _test(self, scores: Array, step: Array) -> tuple[Array | None, bool]:
+        """Where, if at all, the curvature fades along the step; and whether rows stop it short."""
         problem, loss = self._problem, self._problem.loss
         if loss.is_quadratic:
-            return np.zeros(problem.rows, bool), False
+            return None, False
         change = problem.scores(step)
         fading = loss.fading(scores, scores - change, HOLDS)
         slopes = loss.evaluate(self._scores - change)[1]
         far = np.abs(change).max(axis=1) > 0.1
         climb = problem.weight * np.vdot((self._slopes - slopes)[far], change[far])
-        climb = self._group.sum(climb) / self._group.size
-        return fading, bool(self._group.agree(climb > 3 * abs(step @ self._seen.residual))[0])
+        fades, excess = self._group.sum([fading.any(), climb - 3 * abs(step @ self._seen.residual)])
+        return fading if fades else None, bool(excess > 0)
 
     def _rounding(self, wanted: float, found: float) -> tuple[float, Array | None]:
         """How far rounding in the gradient can move the step; and where, if that dominates."""
         group, problem, seen = self._group, self._problem, self._seen
         enough = 0.2 * (wanted or found)
-        if problem.modulus > 0 and self._rounding_bound <= enough:
+        if self._rounding_bound <= enough:
             return self._rounding_bound, None
         # Sums of the rows' terms err column by column, and scores row by row.
         zero, largest = np.zeros(problem.features), np.abs(self._slopes).max(axis=1, initial=0)
@@ -190,10 +195,7 @@ class Newton:
             )
             return scaled / unit.min(), in_intercept / firmness + coupling * scaled
 
-        noise = bound(EPSILON * (pulls + trace * norm(w * unit)), 0.0)
-        (self._rounding_bound,) = self._group.agree(
-            problem.relative_size(seen.x, 0 * seen.x, noise)
-        )
+        self._noise = bound(EPSILON * (pulls + trace * norm(w * unit)), 0.0)
         return lambda r: bound(norm(problem.coefficients(r) / unit), norm(problem.intercepts(r)))
 
 

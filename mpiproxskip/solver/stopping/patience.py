@@ -2,46 +2,51 @@
 
 import math
 from dataclasses import dataclass
+from decimal import Context, Decimal
+
+from ..records import Reading
 
 STRIKES = 2
-HORIZON = 3  # times the iteration limit
 
 
 @dataclass
 class Patience:
-    """Compares the mean log error over spans of the run, each twice as long as the one before.
-
-    Ranks may round these differently, so ask rank 0.
-    """
+    """Compares the mean log error over spans of the run, each twice as long as the one before."""
 
     span_ends: int  # round
+    horizon: float  # iterations; 0 for a run whose pace says nothing
     total: float = 0.0
     samples: int = 0
     last_mean: float = math.nan
     last_iteration: int = 0
-    strikes: int = 0
+    strikes: int = 0  # spans in a row that were too slow to reach tol within the horizon
 
-    @classmethod
-    def on_graph(cls, spectral_gap: float) -> "Patience":
-        return cls(max(100, round(20 / spectral_gap)))
-
-    def note(self, error: float) -> None:
-        self.total += math.log(min(max(error, 1e-300), 1e300))
-        self.samples += 1
-
-    def close_span(self, iteration: int, rounds: int, tol: float, limit: int) -> bool:
-        """Whether, for some spans now, the pace has been too slow to reach tol within the limit."""
-        mean, steps = self.total / self.samples, iteration - self.last_iteration
-        gain, to_go = self.last_mean - mean, max(mean - math.log(tol), 1)
-        too_slow = gain < 0.05 or steps * to_go / gain > HORIZON * limit
-        self.strikes = self.strikes + 1 if too_slow else 0
-        self.span_ends, self.total, self.samples = 2 * rounds, 0.0, 0
-        self.last_mean, self.last_iteration = mean, iteration
+    @property
+    def has_run_out(self) -> bool:
         return self.strikes >= STRIKES
+
+    def is_tried(self, error: float, reading: Reading, tol: float) -> bool:
+        """Take note of a check. True if it ends a span that was too slow."""
+        self.total += _log(min(max(error, 1e-300), 1e300))
+        self.samples += 1
+        if reading.rounds < self.span_ends or not self.horizon:
+            return False
+        mean, steps = self.total / self.samples, reading.iteration - self.last_iteration
+        gain, to_go = self.last_mean - mean, max(mean - _log(tol), 1)
+        too_slow = gain < 0.05 or steps * to_go / gain > self.horizon
+        self.strikes = self.strikes + 1 if too_slow else 0
+        self.span_ends, self.total, self.samples = 2 * reading.rounds, 0.0, 0
+        self.last_mean, self.last_iteration = mean, reading.iteration
+        return too_slow
 
 
 def rounds_to_reach(tol: float, before: float, now: float, rounds_between: int) -> float:
     """If the error goes on falling as it did."""
-    if not 0 < tol < now < before < math.inf:
-        return math.inf
-    return rounds_between * math.log(now / tol) / math.log(before / now)
+    if not tol < now < before < math.inf:
+        return 0.0 if now <= tol else math.inf
+    return rounds_between * _log(now / tol) / _log(before / now)
+
+
+def _log(number: float) -> float:
+    """In software, since processors' own differ in the last bit and all ranks must decide alike."""
+    return float(Context(prec=20).ln(Decimal(number)))

@@ -8,14 +8,12 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import require
-from ...options import MethodOptions
+from ...parallel.group import Group
 from ...problems.linear import LinearProblem
 from ...problems.losses import Softmax
 from ...problems.preconditioning import change_of_variables
-from ...problems.variables import Variables
-from ..nodes.base import Node
-from ..observation import Observation
-from ..state import State, nest, of_record, part, to_record
+from ..records import Plan, Reading
+from .base import Given, Heading, Tuner
 
 # A full change sends width²/2 numbers, and costs 2 · width² operations in every step.
 FIRST_FULL_WIDTH = 1000
@@ -23,10 +21,8 @@ FIRST_FULL_WIDTH_WITH_BATCHES = 250
 LATER_FULL_WIDTH = 2500
 MOST_FULL_WIDTH = 5000
 L1_NARROWS = 4  # its prox factors a matrix whenever a coefficient enters or leaves
-MOST_FALL = 100.0  # of a row's curvature in one refresh
-MOST_RISE = 5.0  # of the curvature along a row, for that row's sake
-LBFGS_EVENNESS = 50.0  # it copes with a few steep directions better than with many scales
-PROBES = 3
+# Of a row's curvature in one refresh. A far row's moves by powers of ten with the point.
+MOST_FALL, MOST_RISE = 100.0, 5.0
 SCORE_SIZE = 0.3  # in units of the first residuals
 STEERING_BYTES = 40  # per rank and round, roughly
 STALE = 0.5  # the relative change in curvature that calls for a refresh
@@ -38,190 +34,118 @@ class Refreshes:
     curvature: Array  # that was taken for this node's rows
     count: int = 0
     round: int = 0  # of the last
-    examined_in: int = 0  # round
+    examined_in: int = -1  # round
 
 
-class Preconditioner:
-    """Building one, ``is_due``, ``follow`` and ``bound`` are collective."""
+class PreconditioningTuner(Tuner):
+    """On its own it serves L-BFGS, which finds its own steps. Building one is collective."""
 
-    def __init__(
-        self,
-        node: Node,
-        problem: LinearProblem,
-        options: MethodOptions,
-        warm: Observation | None = None,
-        full_with_l1: bool = False,
-    ) -> None:
-        self._node, self._problem, self._options = node, problem, options
-        self._widest = LATER_FULL_WIDTH // (L1_NARROWS if problem.l1 else 1)
-        self._may_be_full = full_with_l1 or not problem.l1
-        self._score_size = 0.0
-        if problem.l1 and full_with_l1:
-            first = float(node.group.max(problem.value(problem.start)))
+    kept = (*Tuner.kept, "refreshes")
+    mixes_with_l1 = False  # whether the steps can shrink coefficients that P has mixed
+    evenness = 50.0  # L-BFGS copes with a few steep directions better than with many scales
+
+    def __init__(self, given: Given, group: Group, problem: LinearProblem) -> None:
+        super().__init__(given)
+        self._group, self._problem, self._score_size = group, problem, 0.0
+        self._narrowing = L1_NARROWS if problem.l1 else 1
+        self._may_be_full = self.mixes_with_l1 or not problem.l1
+        if problem.l1 and self.mixes_with_l1:
+            first = float(group.max(problem.value(problem.start)))
             in_logarithms = problem.loss.bound == math.inf  # however large the counts are
             self._score_size = SCORE_SIZE * (1.0 if in_logarithms else math.sqrt(2 * first))
-        self.past = Refreshes(self._first_kind(), problem.loss.first_curvature())
-        if warm:
-            least = self.past.curvature / MOST_FALL**2
-            self.past.curvature = np.maximum(self._curvature(warm.x), least)
+        self.refreshes = past = Refreshes(self._first_kind(), problem.loss.first_curvature())
+        if given.warm is not None:
+            past.curvature = np.maximum(self._curvature(given.warm), past.curvature / MOST_FALL**2)
         self._build()
 
-    @property
-    def kind(self) -> str:
-        return self.past.kind
-
     def _first_kind(self) -> str:
-        problem, options = self._problem, self._options
-        if options.precondition == "full":
-            require(
-                self._may_be_full,
-                "--precondition full mixes coefficients, which this method's --l1 must shrink one "
-                "by one. Use --precondition diagonal.",
-            )
-            require(
-                problem.width <= MOST_FULL_WIDTH,
-                f"--precondition full is limited to {MOST_FULL_WIDTH:,} features, and this data "
-                f"has {problem.features:,}. Use --precondition diagonal.",
-            )
-        if options.precondition != "auto":
-            return options.precondition
-        if options.step_size is not None or options.noise_variance:
-            return "none"  # both are stated in the problem's own variables
-        widest = FIRST_FULL_WIDTH_WITH_BATCHES if options.batch_size else FIRST_FULL_WIDTH
-        narrow = problem.width <= widest // (L1_NARROWS if problem.l1 else 1)
-        return "full" if narrow and self._may_be_full else "diagonal"
+        problem, kind = self._problem, self.given.precondition
+        require(
+            kind != "full" or self._may_be_full,
+            "--precondition full mixes coefficients, which this method's --l1 must shrink one by "
+            "one. Use --precondition diagonal.",
+        )
+        require(
+            kind != "full" or problem.width <= MOST_FULL_WIDTH,
+            f"--precondition full is limited to {MOST_FULL_WIDTH:,} features, and this data has "
+            f"{problem.features:,}. Use --precondition diagonal.",
+        )
+        widest = FIRST_FULL_WIDTH_WITH_BATCHES if self.given.batches else FIRST_FULL_WIDTH
+        may_be_full = self._may_be_full and problem.width <= widest // self._narrowing
+        return kind if kind != "auto" else "full" if may_be_full else "diagonal"
 
     def _build(self) -> None:
-        group, exact = self._node.group, self._options.step_size is not None
-        evenness = LBFGS_EVENNESS if self._options.algorithm == "lbfgs" else 1.0
-        with group.charging("setup"):
+        past, is_exact = self.refreshes, bool(self.given.rates.step_size)
+        how = is_exact, self._score_size, self.evenness, self.variables if past.count else None
+        with self._group.charging("setup"):
             self.variables = change_of_variables(
-                group,
-                self._problem,
-                self.kind,
-                self.past.curvature,
-                exact,
-                self._score_size,
-                evenness,
+                self._group, self._problem, past.kind, past.curvature, *how
             )
+
+    def _refresh(self, curvature: Array, rounds: int) -> None:
+        past = self.refreshes
+        self.refreshes = Refreshes(past.kind, curvature, past.count + 1, rounds, rounds)
+        self._build()
 
     def _curvature(self, point: Array) -> Array:
         scores, loss = self._problem.scores(point), self._problem.loss
-        if self.kind == "coupled":  # the Hessian is quadratic in these
+        if self.refreshes.kind == "coupled":  # the Hessian is quadratic in these
             return Softmax.chances(scores) * np.sqrt(loss.weights)[:, None]
         return loss.curvature(scores)
 
-    def follow(self, point: Array) -> None:
-        """Refresh from the curvature at this node's point, but trust no single row too far.
+    def staleness(self, rounds: int, round_bytes: int, heading: Heading) -> float:
+        """Above 0 if the curvature has changed along the node's way. It is seldom examined."""
+        problem, past = self._problem, self.refreshes
+        # A diagonal is cheap to send, but follows the curvature only loosely, however fresh.
+        span = rounds if past.kind == "diagonal" else rounds - past.round
+        wait = max(3, span / 4, self._cost(past.kind, round_bytes) / 2)
+        if past.kind == "none" or rounds - max(past.examined_in, 0) < wait:
+            return 0.0
+        past.examined_in, (point, movement) = rounds, heading()
+        change, curvatures = problem.scores(movement), (past.curvature, self._curvature(point))
+        then, now = (problem.weight * _along(each, change) for each in curvatures)
+        penalty = (problem.penalty_bound * problem.coefficients(movement) ** 2).sum()
+        return np.abs(now - then).sum() - STALE * (np.minimum(now, then).sum() + penalty)
 
-        A far row's curvature comes and goes by many powers of ten as the point moves a little.
-        """
-        problem, before = self._problem, self.past.curvature
-        curvature = self._curvature(point)
-        curvature = np.maximum(curvature.T, before.T / MOST_FALL).T
-        probes = np.random.default_rng(0).normal(size=(PROBES, len(point)))
-        changes = [problem.scores(self.variables.to_point(probe)) for probe in probes]
-        then, now = (sum(_along(each, c) for c in changes) / PROBES for each in (before, curvature))
-        whole = problem.outputs * self._node.group.size / problem.weight  # all that was assumed
-        excess = np.maximum(now / np.maximum(then, whole) / MOST_RISE, 1)
-        self._refresh((curvature.T / excess ** (1 / curvature.ndim)).T)
-
-    def bound(self, point: Array, headroom: float) -> Array:
-        """Refresh from, and return, a bound that lets the curvature at the point grow that much."""
-        self._refresh(self._bounded(self._curvature(point), headroom))
-        return self.past.curvature
-
-    def _bounded(self, curvature: Array, headroom: float) -> Array:
-        loss = self._problem.loss
-        if curvature.ndim == 2:  # no product of two chances exceeds 1/4
-            return np.minimum(
-                np.sqrt(loss.weights)[:, None] / 2, 2 * headroom * (curvature + 1e-25)
-            )
-        return np.minimum(loss.bound * loss.weights, headroom * (curvature + 1e-25))
-
-    def _refresh(self, curvature: Array) -> None:
-        rounds = self._node.counts.rounds
-        self.past = Refreshes(self.kind, curvature, self.past.count + 1, rounds, rounds)
-        self._build()
-
-    def is_due(
-        self, point: Array, movement: Array, rounds_left: float, headroom: float = 0
-    ) -> bool:
+    def _is_due(self, reading: Reading, rounds_left: float) -> bool:
         """Whether to refresh, perhaps with a fuller kind, which is then chosen.
 
-        Either must cost less than the rounds that it may save, and not much more than those spent.
+        Either must cost less than it may save, in rounds and in the proof; and a fuller kind not
+        much more than was spent so far.
         """
-        past, rounds = self.past, self._node.counts.rounds
-        # A diagonal is cheap to send, but follows the curvature only loosely, however fresh.
-        span = rounds if self.kind == "diagonal" else rounds - past.round
-        wait = max(3, span / 4, self._cost(self.kind) / 2)
-        if self.kind == "none" or rounds - past.examined_in < wait:
+        past, fuller, per_round = self.refreshes, self._fuller(), reading.round_bytes
+        if past.examined_in != reading.rounds:
             return False
-        past.examined_in = rounds
-        (left,) = self._node.group.agree(rounds_left)
-        if (fuller := self._fuller()) and min(2 * rounds, left / 1.5) >= self._cost(fuller):
+        if fuller and min(2 * reading.rounds, rounds_left / 1.5) >= self._cost(fuller, per_round):
             past.kind = fuller
             return True
-        return left >= max(1.5 * self._cost(self.kind), 5) and self._is_stale(
-            point, movement, headroom
-        )
+        return reading.staleness > 0 and rounds_left >= max(self._cost(past.kind, per_round) / 2, 5)
 
     def _fuller(self) -> str | None:
-        problem = self._problem
-        if self.kind == "full" and problem.width < len(problem.start) <= self._widest:
+        problem, kind = self._problem, self.refreshes.kind
+        widest = LATER_FULL_WIDTH // self._narrowing
+        if kind == "full" and problem.width < len(problem.start) <= widest:
             return "coupled"
-        free = self._options.precondition == "auto" and self._may_be_full
-        return (
-            "full" if self.kind == "diagonal" and free and problem.width <= self._widest else None
-        )
+        is_free = self.given.precondition == "auto" and self._may_be_full
+        return "full" if kind == "diagonal" and is_free and problem.width <= widest else None
 
-    def _cost(self, kind: str) -> float:
+    def _cost(self, kind: str, round_bytes: int) -> float:
         """In rounds: its bytes, or where those are few, the work of making it."""
-        problem, node = self._problem, self._node
-        width = len(problem.start) if kind == "coupled" else problem.width
-        if kind in ("full", "coupled"):
-            sent, work = 3 * width * (width + 1) + 10 * problem.width, width / 20
-        else:
-            sent, work = 14 * width, 0
-        return max(
-            sent * (node.group.size - 1) / (node.round_bytes + STEERING_BYTES * node.group.size),
-            work,
-        )
+        nodes, is_full = self._group.size, kind != "diagonal"
+        width = len(self._problem.start) if kind == "coupled" else self._problem.width
+        sent = (nodes - 1) * width * (3 * (width + 2) if is_full else 12)
+        return max(sent / (round_bytes + STEERING_BYTES * nodes), is_full * width / 20)
 
-    def _is_stale(self, point: Array, movement: Array, headroom: float) -> bool:
-        """Whether the curvature has changed along the way that the nodes are going."""
-        problem = self._problem
-        if problem.loss.is_quadratic:
-            return False
-        change = problem.scores(movement)
-        now = self._curvature(point)
-        if headroom:
-            now = self._bounded(now, headroom)
-        then, now = (problem.weight * _along(each, change) for each in (self.past.curvature, now))
-        penalty = (problem.penalty_bound * problem.coefficients(movement) ** 2).sum()
-        own = [np.abs(now - then).sum(), np.minimum(now, then).sum() + penalty]
-        changed, kept = self._node.group.sum(own)
-        return bool(self._node.group.agree(math.inf > changed > STALE * kept)[0])
+    def revise(self, reading: Reading, heading: Heading, rounds_left: float) -> Plan:
+        if self._is_due(reading, rounds_left):
+            now, before = self._curvature(heading()[0]), self.refreshes.curvature
+            most = MOST_RISE * before.T if now.shape == before.shape else np.inf
+            self._refresh(np.clip(now.T, before.T / MOST_FALL, most).T, reading.rounds)
+        return self.plan
 
     def describe(self) -> dict[str, Any]:
-        problem, options = self._problem, self._options
-        return {
-            "precondition": "full" if self.kind == "coupled" else self.kind,
-            "refreshes": self.past.count,
-            "batch_size": options.batch_size,
-            "noise_variance": options.noise_variance,
-            "variance_reduction": options.variance_reduction,
-            **vars(problem.options),
-            "l2": problem.l2,
-        }
-
-    def state(self) -> State:
-        return nest(variables=of_record(self.variables), refreshes=of_record(self.past))
-
-    def restore(self, state: State) -> None:
-        self.past = to_record(Refreshes, part(state, "refreshes"))
-        if self.kind != "none":
-            self.variables = to_record(Variables, part(state, "variables"))
+        kind, count = self.refreshes.kind.replace("coupled", "full"), self.refreshes.count
+        return {"smoothness": None, "precondition": kind, "refreshes": count}
 
 
 def _along(curvature: Array, change: Array) -> Array:

@@ -1,0 +1,176 @@
+"""The transport over MPI.
+
+The library chooses how a collective travels, so its bytes are counted as on a tree: one buffer
+for every rank but the root, and two for an all-reduce.
+"""
+
+import copy
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from time import perf_counter
+from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeAlias
+
+import numpy as np
+
+from ..arrays import Array
+from .runtime import mpi
+from .transport import Exchange, Operation, Transport
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+Communicator: TypeAlias = "Intracomm"
+_NOTHING = np.empty(0, np.uint8)
+
+
+class MPITransport(Transport):
+    """Building one is collective."""
+
+    patience = math.inf  # seconds, after which ``swap`` and ``barrier`` raise TimeoutError
+
+    def __init__(self, comm: Communicator) -> None:
+        super().__init__()
+        self.comm: Any = comm
+        self.rank, self.size, self._degree = comm.rank, comm.size, 0
+        machine: Any = comm.Split_type(mpi().COMM_TYPE_SHARED)
+        self.ranks_on_this_machine = machine.size
+        machine.Free()
+
+    def duplicate(self) -> Self:
+        """Its messages cannot be taken for this one's."""
+        twin = copy.copy(self)
+        twin.comm = self.comm.Dup()
+        return twin
+
+    def among(self, neighbours: Sequence[int]) -> Self:
+        twin = copy.copy(self)
+        # Reordering would part ranks from their shards.
+        twin.comm = self.comm.Create_dist_graph_adjacent(neighbours, neighbours, reorder=False)
+        twin._degree = len(neighbours)
+        return twin
+
+    def close(self) -> None:
+        self.comm.Free()
+
+    def exchange(self, outbox: Array, inbox: Array) -> Exchange:
+        ledger, nbytes = self.ledger, self._degree * outbox.nbytes
+        try:
+            request = self.comm.Neighbor_allgather_init(outbox, inbox)
+            start, wait, close = request.Start, request.Wait, request.Free
+        except (NotImplementedError, mpi().Exception):  # persistent collectives came with MPI 4
+            start = close = lambda: None
+            wait = lambda: self.comm.Neighbor_allgather(outbox, inbox)  # noqa: E731
+
+        def run() -> None:  # with ``note`` written out, since a round takes only microseconds
+            began = perf_counter()
+            start()
+            wait()
+            ledger.waited += perf_counter() - began
+            ledger.exchanges += 1
+            ledger.sent["gossip"] += nbytes
+
+        return Exchange(run, close)
+
+    def swap(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
+        comm, began = self.comm, perf_counter()
+        requests = [comm.Irecv(buffer, rank) for rank, buffer in incoming.items() if buffer.size]
+        requests += [comm.Isend(buffer, rank) for rank, buffer in outgoing.items() if buffer.size]
+        self._wait(requests)
+        self.ledger.note(sum(each.nbytes for each in outgoing.values()), perf_counter() - began)
+
+    def _wait(self, requests: list[Any]) -> None:
+        if self.patience == math.inf:
+            mpi().Request.Waitall(requests)
+            return
+        deadline = time.monotonic() + self.patience
+        while not mpi().Request.Testall(requests):
+            if time.monotonic() > deadline:
+                raise TimeoutError
+            time.sleep(0.001)
+
+    def _note(self, nbytes: int, began: float, calls: int = 1) -> None:
+        self.ledger.note(nbytes if self.rank else 0, perf_counter() - began, calls)
+
+    def all_reduce(self, values: Array, operation: Operation) -> None:
+        began = perf_counter()
+        with _reducing(values, operation) as (buffer, op):
+            self.comm.Allreduce(mpi().IN_PLACE, buffer, op)
+        self._note(2 * values.nbytes, began)
+
+    def reduce(self, values: Array, operation: Operation) -> None:
+        began = perf_counter()
+        with _reducing(values, operation) as (buffer, op):
+            self.comm.Reduce(*((buffer, None) if self.rank else (mpi().IN_PLACE, buffer)), op)
+        self._note(values.nbytes, began)
+
+    def broadcast(self, values: Array) -> None:
+        began = perf_counter()
+        self.comm.Bcast(values.reshape(-1).view(np.uint8))  # not every MPI knows float16
+        self._note(values.nbytes, began)
+
+    def gather(self, message: bytes) -> list[bytes]:
+        began, lengths = perf_counter(), np.zeros(self.size, np.int32)
+        self.comm.Gather(np.array([len(message)], np.int32), lengths)
+        joined = np.empty(lengths.sum(), np.uint8)
+        self.comm.Gatherv(np.frombuffer(message, np.uint8), [joined, lengths])
+        self._note(4 + len(message), began, calls=2)
+        parts = [] if self.rank else np.split(joined, lengths.cumsum()[:-1])
+        return [part.tobytes() for part in parts]
+
+    def scatter(self, messages: Sequence[bytes]) -> bytes:
+        began, lengths = perf_counter(), np.array([*map(len, messages)], np.int32)
+        length, joined = np.zeros(1, np.int32), np.frombuffer(b"".join(messages), np.uint8)
+        self.comm.Scatter(None if self.rank else lengths, length)
+        own = np.empty(length[0], np.uint8)
+        self.comm.Scatterv(None if self.rank else [joined, lengths], own)
+        self._note(4 + own.nbytes, began, calls=2)
+        return own.tobytes()
+
+    def barrier(self) -> None:
+        began = perf_counter()
+        self._wait([self.comm.Ibarrier()])
+        self._note(0, began)
+
+    # The rest is for ranks whose loops are not in step.
+
+    def nudge(self, rank: int, tag: int) -> None:
+        """Send an empty message, and wait for nothing."""
+        self.comm.Isend(_NOTHING, rank, tag).Free()
+
+    def was_nudged(self, rank: int, tag: int, wait: bool) -> bool:
+        if found := wait or self.comm.Iprobe(rank, tag):
+            self.comm.Recv(_NOTHING, rank, tag)
+        return found
+
+    def begin_max(self, values: Array) -> Callable[[], bool]:
+        """An all-reduce. Returns the test of whether it is done."""
+        self._note(2 * values.nbytes, perf_counter())
+        return self.comm.Iallreduce(mpi().IN_PLACE, values, mpi().MAX).Test
+
+    @property
+    def has_ended(self) -> bool:
+        return mpi().Is_finalized()
+
+    def abort(self, status: int) -> NoReturn:
+        self.comm.Abort(status)
+        raise SystemExit(status)
+
+
+@contextmanager
+def _reducing(values: Array, operation: Operation) -> Iterator[tuple[Any, Any]]:
+    if isinstance(operation, str):
+        yield values.reshape(-1), getattr(mpi(), operation.upper())
+        return
+
+    def combine(theirs: Any, own: Any, kind: Any) -> None:
+        first, second = (np.frombuffer(each, values.dtype) for each in (theirs, own))
+        second[:] = operation(first, second)
+
+    # As one item, or the library could hand ``combine`` the array in pieces.
+    whole = mpi().BYTE.Create_contiguous(values.nbytes).Commit()
+    op = mpi().Op.Create(combine, commute=True)
+    yield [values, 1, whole], op
+    op.Free()
+    whole.Free()

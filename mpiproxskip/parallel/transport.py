@@ -1,0 +1,129 @@
+"""All that the package asks of a network, and the ledger in which it is counted."""
+
+import copy
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, Self
+
+from ..arrays import Array
+
+ACCOUNTS = ("gossip", "monitor", "setup", "load")
+# For an all-reduce, a function must give the same bits whichever operand comes first.
+Operation = Literal["sum", "max"] | Callable[[Array, Array], Array]
+
+
+@dataclass
+class Ledger:
+    """What one rank has sent. Only transports write in it."""
+
+    account: str = "setup"  # that is being charged
+    outer: "Ledger | None" = None  # of the whole job, which learns of the collectives too
+    sent: Counter[str] = field(default_factory=Counter)  # bytes
+    collectives: Counter[str] = field(default_factory=Counter)
+    exchanges: int = 0  # times that the method waited for other nodes
+    waited: float = 0.0  # seconds in those
+
+    def note(self, nbytes: int, seconds: float, collectives: int = 0) -> None:
+        self.sent[self.account] += nbytes
+        if self.account == "gossip":
+            self.exchanges += 1
+            self.waited += seconds
+        ledger = self if collectives else None
+        while ledger:
+            ledger.collectives[self.account] += collectives
+            ledger = ledger.outer
+
+    @contextmanager
+    def sharing(self, account: str, riders: int, others: int) -> Iterator[None]:
+        """Messages of that many numbers carry ``riders`` more, which that account pays for."""
+        before = self.sent[self.account]
+        yield
+        share = (self.sent[self.account] - before) * riders // (riders + others)
+        self.sent.update({self.account: -share, account: share})
+
+    def counts(self) -> dict[str, int]:
+        """For a checkpoint."""
+        counters = {"sent": self.sent, "collectives": self.collectives}
+        named = {f"{kind}.{a}": n for kind, each in counters.items() for a, n in each.items()}
+        return named | {"exchanges": self.exchanges}
+
+    def add(self, counts: Mapping[str, Any]) -> None:
+        """Those of the run that this one continues. Its loading and set-up were really repeated."""
+        self.exchanges += int(counts.get("exchanges", 0))
+        for kind, counter in (("sent", self.sent), ("collectives", self.collectives)):
+            counter.update({a: int(counts.get(f"{kind}.{a}", 0)) for a in (*ACCOUNTS, "watch")})
+
+
+def by_account(counts: Counter[str]) -> dict[str, int]:
+    """Records and polls are charged to ``watch``, which users see as part of ``monitor``."""
+    return {a: counts[a] + counts["watch"] * (a == "monitor") for a in ACCOUNTS}
+
+
+class Exchange(NamedTuple):
+    """The same buffers, swapped again and again."""
+
+    run: Callable[[], None]
+    close: Callable[[], None] = lambda: None
+
+
+class Transport:
+    """This one is a single node's, and sends nothing. Arrays are contiguous and filled in place.
+
+    All ranks make the same calls in the same order, but for ``swap``, which pairs of ranks make.
+    """
+
+    rank, size = 0, 1
+    ranks_on_this_machine = 1
+
+    def __init__(self) -> None:
+        self.ledger = Ledger()
+
+    def billed_to(self, ledger: Ledger) -> Self:
+        twin = copy.copy(self)
+        twin.ledger = ledger
+        return twin
+
+    def over(self, carrier: "Transport") -> "Transport":
+        """The same routes on another transport."""
+        return carrier
+
+    @property
+    def carrier(self) -> "Transport":
+        """The one that moves the bytes, without any routes."""
+        return self
+
+    def among(self, neighbours: Sequence[int]) -> "Transport":
+        """A transport whose ``exchange`` is with these ranks. ``close`` it afterwards."""
+        return self
+
+    def close(self) -> None:
+        pass
+
+    def exchange(self, outbox: Array, inbox: Array) -> Exchange:
+        """``inbox`` gets each neighbour's ``outbox``."""
+        return Exchange(lambda: None)
+
+    def swap(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
+        """Send to and receive from these ranks. Empty buffers stay at home."""
+
+    def all_reduce(self, values: Array, operation: Operation) -> None:
+        """All ranks get the same bits."""
+
+    def reduce(self, values: Array, operation: Operation) -> None:
+        """Rank 0 gets the result. The others' values may be overwritten."""
+
+    def broadcast(self, values: Array) -> None:
+        """From rank 0."""
+
+    def gather(self, message: bytes) -> list[bytes]:
+        """To rank 0. The others get an empty list."""
+        return [message]
+
+    def scatter(self, messages: Sequence[bytes]) -> bytes:
+        """From rank 0, which has one for each rank."""
+        return messages[0]
+
+    def barrier(self) -> None:
+        pass
