@@ -59,13 +59,13 @@ def succeed(outcome):
     return outcome
 
 
-def on_ranks(ranks, function, *arguments):
+def on_ranks(ranks, function, *arguments, via=()):
     """Call ``function(group, *arguments)`` on new ranks, and return every rank's result."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "call").write_bytes(
             pickle.dumps((function.__module__, function.__name__, arguments))
         )
-        succeed(execute([sys.executable, "-m", __name__, folder], ranks, cwd=ROOT))
+        succeed(execute([*via, sys.executable, "-m", __name__, folder], ranks, cwd=ROOT))
         return pickle.loads(Path(folder, "results").read_bytes())
 
 

@@ -175,3 +175,28 @@ def test_lbfgs_from_the_command_line(tmp_path):
     assert {row["reached"] for row in rows.values()} == {"1"}
     for outcome, flag in zip(refusals, ("--step-size", "--compress"), strict=True):
         assert_refused(outcome, f"Leave out {flag}")
+
+
+def on_unlike_processors(group):
+    shards = skewed_shards(4, classes=3, features=40)
+    cases = [{"algorithm": name, "tol": 1e-9} for name in ("proxskip", "lbfgs", "k-gt")]
+    cases += [{"compress": "quantize:4", "l1": 1e-3}, {"algorithm": "lbfgs", "l1": 1e-3}]
+    probe = np.random.default_rng(0).normal(size=(40, 300))
+    return (probe @ probe.T).tobytes(), [solve(group, shards, 3, **case)[1] for case in cases]
+
+
+@pytest.mark.mpi
+@pytest.mark.slow
+def test_ranks_that_round_differently_decide_alike():
+    older = "OPENBLAS_CORETYPE=Nehalem NUMBA_CPU_NAME=generic"
+    odd = f'[ $((${{OMPI_COMM_WORLD_RANK:-$PMI_RANK}} % 2)) = 1 ] && export {older}; exec "$@"'
+    probes, results = zip(
+        *on_ranks(4, on_unlike_processors, via=["sh", "-c", odd, "sh"]), strict=True
+    )
+    if probes[0] == probes[1]:
+        pytest.skip("this BLAS has only one way to round")
+    for first, other, alike in zip(
+        *results[:2], on_ranks(4, on_unlike_processors)[0][1], strict=True
+    ):
+        assert first.status == other.status == "converged" and first.rounds == other.rounds
+        assert max(relative(each.x, alike.x) for each in (first, other)) < 2e-5

@@ -66,19 +66,11 @@ def test_the_bytes_are_those_that_mpi_saw(runs, name):
     assert 0 <= sum(map(bytes_in, by_rank, range(4))) - reported <= 64
 
 
-@pytest.mark.parametrize(
-    ("name", "call", "each_round"),
-    [
-        ("proxskip", "Start", 1),
-        ("compressed", "Start", 1),
-        ("k-gt", "Start", 1),
-        ("plain", "Start", 1),
-    ],
-)
-def test_gossip_is_one_persistent_neighbour_collective_a_round(runs, name, call, each_round):
+@pytest.mark.parametrize("name", ["proxskip", "compressed", "k-gt", "plain"])
+def test_gossip_is_one_persistent_neighbour_collective_a_round(runs, name):
     _, about, by_rank = runs[name]
-    started = sum(each.name == call for each in by_rank[-1])
-    assert started == about["exchanges"] == each_round * about["rounds"]
+    started = sum(call.name == "Start" for call in by_rank[-1])
+    assert started == about["exchanges"] == about["rounds"]
 
 
 def test_an_all_reduce_and_a_server_have_exchanges_too(runs):
@@ -111,6 +103,6 @@ def test_one_folder_touches_mpi4py():
     users = [
         path.parent.name
         for path in (ROOT / "mpiproxskip").rglob("*.py")
-        if re.search(r"import.*mpi4py|mpi4py.*import|\bmpi\(\)|\.comm\b", path.read_text())
+        if re.search(r"import.*mpi4py|mpi4py.*import|\bmpi\(\)|\bcomm\.[A-Z]", path.read_text())
     ]
     assert set(users) == {"parallel"}

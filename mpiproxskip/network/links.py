@@ -51,7 +51,7 @@ class Links:
 
     def exchange(self, outbox: Array, inbox: Array) -> Exchange:
         """``inbox`` gets a row per weight: each neighbour's ``outbox``, or the mean. Collective."""
-        if self.network.layout.topology != "allreduce":
+        if self.network.layout.topology != "allreduce" or self.transport.size == 1:
             return self.transport.exchange(outbox, inbox)
 
         def average() -> None:

@@ -145,7 +145,10 @@ def _rough_scales(
         scale_bits[:] = (wanted.view(np.uint64) + np.uint64(2**46)) >> np.uint64(47)
         moves[:] = offsets / mass * scale()[:moved] / scale()[-1]  # in standard deviations
         resolved = (spread + floor >= LEAST_ROUGH_VARIANCE * squares).all()
-        answer[0] = resolved and np.isfinite(moves).all()
+        # A rounded centre leads out of the rows' span, which a weak penalty is slow to undo.
+        rows = problem.shard.total_rows
+        strays = moved > rows and not (spread / floor).sum() < rows
+        answer[0] = resolved and np.isfinite(moves).all() and not strays
     if not group.copy_from_root(answer)[0]:
         return None
     return Variables(scale(), near[:moved] + moves * (scale()[-1] / scale()[:moved]))

@@ -226,7 +226,8 @@ class Training:
                 scores[name] = model.score(group, model.scores(rows), targets, rows.weights)
         more |= {"scores": scores, "scoring": {"bytes": group.total_sent()}, "identity": identity}
         collectives = by_account(self._group.ledger.collectives)
-        collectives["monitor"] += group.size > 1  # all are yet to hear that the folder is written
+        # All are yet to hear that the folder is written.
+        collectives["monitor"] += group.size > 1 and not self._settings.along
         summary = dataset.summary(solver, result, self._seconds, collectives=collectives, **more)
         coefficients = dataset.coefficients(result, errors)
 

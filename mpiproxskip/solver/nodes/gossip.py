@@ -61,7 +61,8 @@ class GossipNode(Node):
 
     def advance(self, until_iteration: int, until_round: int) -> None:
         counts, ledger, links = self.counts, self.group.ledger, self.links
-        take, communicate, rounds = self._take, self._round, counts.rounds
+        take, communicate = self._take, self._round
+        rounds = links.round = counts.rounds
         left, taken = until_iteration - counts.iterations, counts.steps_into_round
         rows, waited, began = self.steps.row_gradients, ledger.waited, perf_counter()
         with self.group.charging("gossip"):
@@ -75,10 +76,9 @@ class GossipNode(Node):
                         taken, left = taken + left, 0
                         break
                     take(gap)
-                    links.round = rounds
                     communicate()
                     left -= gap
-                    rounds += 1
+                    rounds = links.round = rounds + 1
                     taken = 0
         counts.solve_seconds += perf_counter() - began
         counts.communicate_seconds += ledger.waited - waited
