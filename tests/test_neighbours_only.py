@@ -1,6 +1,7 @@
 """With --neighbours-only, nothing leaves the graph's edges and the answers stay the same."""
 
 import queue
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import networkx as nx
@@ -15,9 +16,10 @@ from mpiproxskip.parallel.edges import AlongEdges
 from mpiproxskip.parallel.group import Group
 from mpiproxskip.parallel.transport import Transport
 
-from .launching import ROOT, assert_refused, commands, succeed, summary
+from .launching import ROOT, assert_refused, commands, execute, succeed, summary
 from .problems import relative
 from .profiling import COMMUNICATORS, profiled
+from .test_benchmarks import emulated
 
 PEOPLE = ROOT / "tests" / "formats" / "1" / "people.csv"
 CASES = {
@@ -141,3 +143,39 @@ def test_every_collective_works_along_any_graph(topology, nodes, seed):
     assert (np.array(maxima) == rows.max(axis=0)).all() and not any(roots)
     assert list(others) == [*range(nodes)][::-1]
     assert routes[0].to_centre.depth == nx.radius(nx.from_scipy_sparse_array(graph.weights))
+
+
+CUT_OFF = """
+import subprocess, sys
+from mpi4py import MPI
+from mpiproxskip.cli.main import dispatch
+from mpiproxskip.workflows import dataset
+
+world = MPI.COMM_WORLD
+
+def route(verb):
+    for far in range(2, world.size - 1):
+        address = f"10.77.0.{(world.rank + far) % world.size + 1}"
+        subprocess.run(["ip", "route", verb, "blackhole", address], check=True)
+
+def load_and_cut(*arguments, load=dataset.load_shard):
+    shard = load(*arguments)
+    route("add")
+    return shard
+
+dataset.load_shard = load_and_cut
+status = dispatch()
+route("delete")  # the launcher's own farewell
+sys.exit(status)
+"""
+
+
+@pytest.mark.mpi
+@pytest.mark.slow
+@pytest.mark.parametrize("algorithm", ["proxskip", "lbfgs"])
+def test_hosts_that_can_reach_only_their_neighbours(tmp_path, algorithm):
+    words = ["run", "--data", "diabetes", "--algorithm", algorithm, ONLY, "--out", tmp_path]
+    cluster = [sys.executable, ROOT / "benchmarks" / "cluster.py", "--hosts", 6, "--mbit", 1000]
+    emulated(execute([*cluster, sys.executable, "-c", CUT_OFF, *words]))
+    about = summary(tmp_path)
+    assert about["status"] == "converged" and len({rank["host"] for rank in about["ranks"]}) == 6

@@ -71,7 +71,7 @@ class Exchange(NamedTuple):
 class Transport:
     """This one is a single node's, and sends nothing. Arrays are contiguous and filled in place.
 
-    All ranks make the same calls in the same order, but for ``swap``, which pairs of ranks make.
+    All ranks make the same calls in the same order, except ``swap``, which pairs of ranks make.
     """
 
     rank, size = 0, 1

@@ -34,7 +34,7 @@ def column_squares(features: Matrix, weights: Array, centre: Array) -> Array:
         total += np.bincount(columns, each * (slab.data - centre[columns]) ** 2, len(total))
         stored += np.bincount(columns, each, len(total))
     absent = weights.sum() - stored
-    absent[absent < 1e-12 * stored] = 0  # a full column, but for rounding
+    absent[absent < 1e-12 * stored] = 0  # a full column, up to rounding
     return total + absent * centre**2
 
 

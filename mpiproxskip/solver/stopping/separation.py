@@ -23,7 +23,7 @@ def separating_direction(
     margins = problem.loss.margins(problem.scores(x - problem.start))
     if margins is None or problem.l2 or problem.l1:
         return None
-    wrong = (margins <= 0).sum() - (problem.outputs > 1) * problem.rows  # but for a row's own class
+    wrong = (margins <= 0).sum() - (problem.outputs > 1) * problem.rows  # less each row's own class
     wrong, certain = group.sum([wrong, (margins > CERTAIN).sum()])
     if not wrong:
         return x
