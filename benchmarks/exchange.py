@@ -45,7 +45,7 @@ def race(
     """Seconds per call of the slowest rank, in each of the turns that the runners take."""
 
     def timed(runner: Repeater, times: int) -> float:
-        group.barrier()
+        group.transport.barrier()
         began = perf_counter()
         runner(times)
         return float(group.max(perf_counter() - began)) / times

@@ -29,7 +29,7 @@ def plain_loop(
     own_weight = 1 - weights.sum()
     coin, draws = np.random.default_rng(0), np.random.default_rng(dataset.group.rank + 1)
     graph = network.transport(dataset.group.ledger).comm
-    dataset.group.barrier()
+    dataset.group.transport.barrier()
     began = perf_counter()
     for _ in range(iterations):
         a, b = rows, signs

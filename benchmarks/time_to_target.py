@@ -48,7 +48,7 @@ def timed(dataset: Dataset, values: dict[str, Any], arguments: argparse.Namespac
     settings, group = Settings.from_options(values | length), dataset.group.fork()
     with Network(dataset.group, settings.wiring) as network:
         network.confine(group)
-        dataset.group.barrier()
+        dataset.group.transport.barrier()
         began = perf_counter()
         solver = build_solver(group, network, dataset.problem, settings.method, settings.stop)
         result = solver.solve()

@@ -16,7 +16,7 @@ from mpiproxskip.problems.linear import LinearProblem
 
 
 def transmitted(group: Group) -> int:
-    group.barrier()
+    group.transport.barrier()
     lines = [line.split(":") for line in Path("/proc/net/dev").read_text().splitlines()[2:]]
     return int(
         group.sum(sum(int(counts.split()[8]) for name, counts in lines if name.strip() != "lo"))

@@ -13,8 +13,7 @@ from .errors import require
 from .network.network import Network
 from .options import MethodOptions, StopOptions
 from .parallel.failure import guarded
-from .parallel.mpi import Communicator
-from .parallel.runtime import default_comm
+from .parallel.runtime import Communicator, default_comm
 from .problems.function import FunctionProblem
 from .solver.assembly import build_solver
 from .solver.result import Result

@@ -21,8 +21,7 @@ from .network.network import Network
 from .options import CV, MethodOptions, ModelOptions, StopOptions, check_choice
 from .parallel.failure import guarded
 from .parallel.group import Group
-from .parallel.mpi import Communicator
-from .parallel.runtime import default_comm
+from .parallel.runtime import Communicator, default_comm
 from .problems.linear import LinearProblem
 from .problems.weighting import checked_weights
 from .solver.assembly import build_solver

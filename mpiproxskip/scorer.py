@@ -12,8 +12,7 @@ from .arrays import Array
 from .errors import InputError, require
 from .parallel.failure import guarded
 from .parallel.group import Group
-from .parallel.mpi import Communicator
-from .parallel.runtime import default_comm
+from .parallel.runtime import Communicator, default_comm
 from .problems.weighting import checked_weights
 from .report import scores
 

@@ -137,7 +137,7 @@ class Training:
                 yield Rows(rows.images[picks], rows.labels[picks])
 
     def train(self, batches: Iterator[Rows], steps: int, scheduler: Any = None) -> None:
-        self.group.barrier()
+        self.group.transport.barrier()
         began = perf_counter()
         for _ in range(steps):
             images, labels = next(batches)

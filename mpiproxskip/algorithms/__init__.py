@@ -44,7 +44,7 @@ def completed(options: MethodOptions) -> MethodOptions:
 
 
 def wiring_for(algorithm: str, topology: str, neighbours_only: bool = False) -> Wiring:
-    central = algorithm_named(algorithm).central_topology()
+    central = algorithm_named(algorithm).central_topology
     require(
         not (neighbours_only and Wiring(topology).is_central),
         f"--neighbours-only needs a graph, and {topology} is none. Give a --topology such as ring.",

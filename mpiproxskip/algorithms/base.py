@@ -4,23 +4,19 @@ Between two rounds each takes steps x −= αg(x) + correction, with the correct
 runs those; a method says only what happens in the round that follows them.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from ..arrays import Array
+from ..network.channels import Gossip
+from ..network.spectrum import Spectrum
 from ..network.topologies import SERVER
-
-if TYPE_CHECKING:
-    from ..network.channels import Gossip
-    from ..network.spectrum import Spectrum
-    from ..options import MethodOptions
-    from ..problems.steps import LocalSteps
+from ..options import MethodOptions
+from ..problems.steps import LocalSteps
 
 PARTICULAR_OPTIONS = ("compress", "senders", "cohort")
 
@@ -42,11 +38,7 @@ class Algorithm:
     own_options: ClassVar[tuple[str, ...]] = ()  # those that not every algorithm takes
     exact: ClassVar[bool] = True  # reaches the optimum however the shards differ
     relaxed: ClassVar[bool] = False  # mixes by I − (I − W)/(2χ), and keeps α = 1/L for any K
-
-    @classmethod
-    def central_topology(cls) -> str | None:
-        """That which it uses in place of a graph."""
-        return None
+    central_topology: ClassVar[str | None] = None  # that it uses in place of a graph
 
     @classmethod
     def takes(cls, option: str) -> bool:
@@ -69,10 +61,7 @@ class Method(Algorithm, ABC):
 
     def __init_subclass__(cls) -> None:
         cls.acceleration = vars(cls).get("acceleration", "none")
-
-    @classmethod
-    def central_topology(cls) -> str | None:
-        return SERVER if cls.served else None
+        cls.central_topology = SERVER if cls.served else None
 
     @classmethod
     def takes(cls, option: str) -> bool:

@@ -1,15 +1,9 @@
 """K-GT: from x₀, K times x −= α(g + c). Then u = (x₀ − x)/(Kα), c += Wu − u and x = Wx."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from ..network.channels import Gossip
 from .base import TrackingMethod
-
-if TYPE_CHECKING:
-    from ..network.channels import Gossip
 
 
 class KGT(TrackingMethod):

@@ -15,10 +15,8 @@ from .base import Algorithm
 class LBFGS(Algorithm):
     name = "lbfgs"
     own_options = ("precondition",)
-
-    @classmethod
-    def central_topology(cls) -> str:
-        return "allreduce"
+    kept = ("point", "gradient", "value", "trial", "search")
+    central_topology = "allreduce"
 
     @classmethod
     def completed(cls, options: MethodOptions) -> MethodOptions:
@@ -53,11 +51,8 @@ class LBFGS(Algorithm):
 
     def learn(self, value: float, gradient: Array) -> None:
         """The same, but stay where ``trial`` is no better."""
-        step, change, rise = (
-            self.trial - self.point,
-            gradient - self.gradient,
-            value - self.value[0],
-        )
+        step, change = self.trial - self.point, gradient - self.gradient
+        rise = value - self.value[0]
         if self._shrinks:
             rise += self._limits @ (np.abs(self.trial) - np.abs(self.point))
             change[step == 0] = 0  # learn the curvature among the coefficients that are free
@@ -72,7 +67,3 @@ class LBFGS(Algorithm):
         if self._shrinks:
             orthant = np.where(self.point == 0, -residual, self.point)
             self.trial[(np.sign(self.trial) != np.sign(orthant)) & (self._limits > 0)] = 0
-
-    def state(self) -> dict[str, Array]:
-        own = {name: getattr(self, name) for name in ("point", "gradient", "value", "trial")}
-        return own | {f"search.{name}": array for name, array in self.search.state().items()}

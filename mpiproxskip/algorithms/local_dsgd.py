@@ -1,14 +1,8 @@
 """Local decentralized SGD: K times x −= αg. Then x = Wx."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
+from ..network.channels import Gossip
+from ..network.spectrum import Spectrum
 from .base import Method
-
-if TYPE_CHECKING:
-    from ..network.channels import Gossip
-    from ..network.spectrum import Spectrum
 
 
 class LocalDSGD(Method):

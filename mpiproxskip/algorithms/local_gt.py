@@ -1,13 +1,7 @@
 """Local GT: x = M(x − αy) and y = M(y + G⁺ − G), with M = W on every K-th step, else I."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
+from ..network.channels import Gossip
 from .base import TrackingMethod
-
-if TYPE_CHECKING:
-    from ..network.channels import Gossip
 
 
 class LocalGT(TrackingMethod):

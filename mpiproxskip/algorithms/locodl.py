@@ -6,19 +6,14 @@ d̄ = Σd/(2n). Then x += θ(w + d̄ − x), w += θd̄, y += k(d − d̄) and v
 and k = pθ/(1 + 2ω).
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
+from ..network.channels import Gossip
 from ..network.kernels.packing import bits_of, packed_bytes, relative_variance
 from ..network.server import RoundedSum
+from ..options import MethodOptions
 from .base import Method, Rates
-
-if TYPE_CHECKING:
-    from ..network.channels import Gossip
-    from ..options import MethodOptions
 
 
 class LoCoDL(Method):

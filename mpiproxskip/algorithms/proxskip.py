@@ -1,18 +1,13 @@
 """ProxSkip: z = x − αg − y. On the coin, x = W_a z and y += p(z − x); otherwise x = z."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 from ..arrays import Array
+from ..network.channels import Channel, Gossip
 from ..parallel.compiler import kernel, machine_code
 from .base import Method
-
-if TYPE_CHECKING:
-    from ..network.channels import Channel, Gossip
 
 
 class ProxSkip(Method):

@@ -5,22 +5,18 @@ A shared mask q gives each coordinate to s of them, and only those entries are u
 x̄ = Σ q⊙x / s, and each member sets y += pη q⊙(x − x̄).
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import require
+from ..network.channels import Gossip
+from ..options import MethodOptions
 from .base import Method, Rates
-
-if TYPE_CHECKING:
-    from ..network.channels import Gossip
-    from ..options import MethodOptions
 
 
 class TAMUNA(Method):

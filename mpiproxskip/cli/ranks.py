@@ -1,15 +1,11 @@
 """Finding a command's ranks: ``-n`` starts the same command again on that many."""
 
 import sys
-from typing import TYPE_CHECKING
 
 from ..errors import require
 from ..parallel.environment import idle_tasks_warning, launch
 from ..parallel.launcher import start_ranks
-from ..parallel.runtime import default_comm, world
-
-if TYPE_CHECKING:
-    from ..parallel.mpi import Communicator
+from ..parallel.runtime import Communicator, default_comm, world
 
 
 def relaunch(ranks: int | None) -> int | None:

@@ -58,16 +58,7 @@ def load_shard(group: Group, data: DataOptions, options: ReadOptions, loss: str)
             )
     partition = "per node" if stay else data.partition
     return Shard(
-        features,
-        targets,
-        classes,
-        total,
-        schema,
-        notes,
-        warnings,
-        partition,
-        weights,
-        exposure,
+        features, targets, classes, total, schema, notes, warnings, partition, weights, exposure
     )
 
 

@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 from ..errors import EXPECTED
 from .group import Group
 from .memory import out_of_memory
-from .mpi import Communicator, MPITransport
-from .runtime import one_thread
+from .mpi import MPITransport
+from .runtime import Communicator, one_thread
 from .transport import Transport
 
 PATIENCE_SECONDS = 5.0

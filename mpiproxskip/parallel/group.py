@@ -46,9 +46,6 @@ class Group:
         """This rank's range of ``total`` bytes or rows. Local."""
         return total * self.rank // self.size, total * (self.rank + 1) // self.size
 
-    def barrier(self) -> None:
-        self.transport.barrier()
-
     def sum(self, values: Any) -> Array:
         return self.all_reduce(values, "sum")
 

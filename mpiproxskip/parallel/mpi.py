@@ -10,18 +10,14 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeAlias
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
 from ..arrays import Array
-from .runtime import mpi
+from .runtime import Communicator, mpi
 from .transport import Exchange, Operation, Transport
 
-if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
-
-Communicator: TypeAlias = "Intracomm"
 _NOTHING = np.empty(0, np.uint8)
 
 

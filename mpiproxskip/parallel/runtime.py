@@ -6,13 +6,15 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ..errors import InputError, require
 from .environment import idle_tasks_warning, in_worker, launch
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+Communicator: TypeAlias = "Intracomm"
 
 # By threadpoolctl's names. Each library also follows OpenMP's variable, unless its own is set.
 THREAD_VARIABLES = {
@@ -63,7 +65,7 @@ def srun_command() -> str:
     return f"srun --mpi={plugin}" if (plugin := srun_plugin()) else "srun, without --mpi"
 
 
-def world() -> "Intracomm":
+def world() -> Communicator:
     """Start MPI, and refuse if the launcher's tasks did not find each other."""
     comm = mpi().COMM_WORLD
     started = launch()
@@ -82,7 +84,7 @@ def world() -> "Intracomm":
     )
 
 
-def default_comm(warn: bool = True) -> "Intracomm | None":
+def default_comm(warn: bool = True) -> "Communicator | None":
     """The world under a launcher or in a program that uses MPI, and None in a plain process."""
     started = launch()
     has_company = started is not None and started.tasks != 1

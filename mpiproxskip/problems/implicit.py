@@ -56,7 +56,6 @@ class ImplicitSteps(LocalSteps):
             self.x -= self.subgradient / self.stiffness
 
     def set_stiffness(self, stiffness: float) -> None:
-        self._search.stiffen(stiffness - self.stiffness)
         self._stiffness[0] = stiffness
         self._u[:] = self.x + self.subgradient / stiffness
 
@@ -81,9 +80,6 @@ class ImplicitSteps(LocalSteps):
             if self._search.accepts(step, change, float(local_gradient @ step), rise, value):
                 z[:], gradient[:], self._value[0] = trial, objective.gradient, value
         self._u[:] = z + self.subgradient / r if self._shrinkage else z
-
-    def look_ahead(self) -> Array:
-        return self.gradient
 
     def point(self, u: Array) -> Array:
         if self._shrinkage:

@@ -38,7 +38,11 @@ class QuasiNewton:
         ``slope`` is the first gradient times the step.
         """
         product = float(step @ change)
-        self._remember(step, change, product)
+        if 1e-250 < product < math.inf:
+            slot = self._count[0] % len(self._products)
+            self._steps[slot], self._changes[slot], self._products[slot] = step, change, product
+            self._curvature[0] = change @ change / product
+            self._count[0] += 1
         # Near the optimum the rise is lost in rounding, and the slopes at both ends tell it better.
         downhill = slope + product / 2 <= 0 if abs(rise) <= 1e-8 * size else rise < 0
         if downhill or (slope + product <= 0 < product):
@@ -48,19 +52,6 @@ class QuasiNewton:
         share = slope / (2 * (slope - rise)) if slope < 0 < rise < math.inf else 0.1
         self._reach[0] = max(math.sqrt(step @ step) * min(max(share, 0.1), 0.5), 1e-150)
         return False
-
-    def _remember(self, step: Array, change: Array, product: float) -> None:
-        if 1e-250 < product < math.inf:
-            slot = self._count[0] % len(self._products)
-            self._steps[slot], self._changes[slot], self._products[slot] = step, change, product
-            self._curvature[0] = change @ change / product
-            self._count[0] += 1
-
-    def stiffen(self, curvature: float) -> None:
-        """Go on with a function whose curvature is greater by this in every direction."""
-        for slot in range(min(self._count[0], len(self._products))):
-            self._changes[slot] += curvature * self._steps[slot]
-            self._products[slot] = self._steps[slot] @ self._changes[slot]
 
     def state(self) -> dict[str, Array]:
         names = ("steps", "changes", "products", "count", "reach", "curvature")

@@ -15,9 +15,9 @@ class LocalSteps(ABC):
     def bind(self, u: Array, correction: Array) -> Callable[[int], None]:
         """Return ``take(k)``, which k times sets u −= αg(u) + correction."""
 
-    @abstractmethod
     def look_ahead(self) -> Array:
         """The gradient that the next step will use; it is not drawn again."""
+        return self.gradient
 
     @abstractmethod
     def state(self) -> dict[str, Array]:

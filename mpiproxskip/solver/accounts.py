@@ -14,11 +14,11 @@ SECONDS = ("solve", "compute", "communicate", "monitor")
 FIGURES = ("host", "neighbours", "gossip_bytes", "row_gradients", "rows")
 
 
-def settle_accounts(node: Node, trace: Trace, monitor_seconds: float) -> dict[str, Any]:
+def settle_accounts(node: Node, trace: Trace, elapsed: float) -> dict[str, Any]:
     """Those fields of a ``Result`` that cover all ranks. Collective."""
     group, ledger, counts, columns = node.group, node.group.ledger, node.counts, trace.columns()
     solve, waiting = counts.solve_seconds, counts.communicate_seconds
-    seconds = [solve, solve - waiting, waiting, monitor_seconds]
+    seconds = [solve, solve - waiting, waiting, elapsed - solve]
     own = socket.gethostname(), node.links.network.neighbours, ledger.sent["gossip"]
     # Values only: the names would be most of the message.
     rows = group.gather(([*own, counts.row_gradients, node.problem.rows], seconds))

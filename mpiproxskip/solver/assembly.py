@@ -62,23 +62,19 @@ def build_solver(
             cold, near = (observe(group, problem, x, agreed=True) for x in points)
             criterion.begin(cold)  # progress is measured from the usual start
             seen = near if near.objective < cold.objective else None
-        node, tuning = _node_and_tuner(group, links, problem, kind, options)
+        node, tune = _node_and_tuner(group, links, problem, kind, options)
         gradients = options.batch_size or 0, options.noisy, options.adapts
         given = Given(options.step_scale, change, *gradients, seen.x if seen else None)
         if issubclass(kind, Method):
             given = _with_rates(given, node, kind, options)
-        tuner = (
-            tuning(given, group, problem) if isinstance(problem, LinearProblem) else Tuner(given)
-        )
+        tuner = tune(given, group, problem) if isinstance(problem, LinearProblem) else Tuner(given)
         node.start(tuner.plan._replace(restart=seen))
     drifts = not (kind.exact or given.gap == tuner.rates.comm_prob == 1 or group.size == 1)
     inexact = (drifts or options.noise_variance) and not options.batch_size
     usual = ITERATIONS_WHEN_INEXACT if inexact else ITERATIONS
     limit = int(usual if stop.iterations is None else stop.iterations)
-    minds_pace = stop.tol and options.adapts and not drifts
-    patience = Patience(
-        max(100, round(20 / links.gap)), HORIZON * max(limit, ITERATIONS) if minds_pace else 0
-    )
+    horizon = HORIZON * max(limit, ITERATIONS) if stop.tol and options.adapts and not drifts else 0
+    patience = Patience(max(100, round(20 / links.gap)), horizon)
     brief, trace = Brief(options, stop.tol, limit, drifts), Trace(node, stop.record_every)
     rule = StoppingRule(criterion, patience, trace.observe, node.observation_cost)
     return Solver(node, tuner, rule, trace, brief, perf_counter() - began)

@@ -74,7 +74,7 @@ class Solver:
                 pause = min(pause, supervisor.next_poll)
             if report:
                 done = counts.iterations, counts.rounds, counts.rounds * node.round_bytes
-                report(Progress(*done, trace.latest, self.rule.outlook.error))
+                report(Progress(*done, trace.latest, self.rule.error))
             node.advance(pause, self.due)
 
     def _check(self, supervisor: Supervisor | None) -> Ending | None:
@@ -102,7 +102,7 @@ class Solver:
         ending = ending or self.rule.at_limit(seen, plan)
         fell_short = criterion.tol and ending in (Ending("max_iterations"), Ending("stalled"))
         shortfall = criterion.shortfall(seen, plan.variables) if fell_short else ""
-        got_worse = seen.objective > criterion.first.objective
+        got_worse = seen.objective > criterion.first_objective
         return Result(
             x=self.problem.in_data_units(seen.x).astype(self.problem.start.dtype),
             status=ending.status,
@@ -112,7 +112,7 @@ class Solver:
             objective=seen.objective,
             parameters=self.describe(),
             network=node.links.network.describe(),
-            **settle_accounts(node, self.trace, self._seconds_monitoring()),
+            **settle_accounts(node, self.trace, perf_counter() - self._began),
         )
 
     def describe(self) -> dict[str, Any]:
@@ -132,12 +132,9 @@ class Solver:
             chosen |= vars(problem.options) | {"l2": problem.l2}
         return vars(options) | chosen | self.tuner.describe()
 
-    def _seconds_monitoring(self) -> float:
-        return perf_counter() - self._began - self.node.counts.solve_seconds
-
     def _snapshot(self) -> State:
         """This rank's part of a checkpoint."""
-        self.monitor_seconds = self._seconds_monitoring()
+        self.monitor_seconds = perf_counter() - self._began - self.node.counts.solve_seconds
         return state_of(self)
 
     def restore(self, state: State) -> None:

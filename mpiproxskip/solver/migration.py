@@ -1,37 +1,32 @@
 """Resuming from a checkpoint of any format."""
 
+import re
+
 import numpy as np
 
 from ..problems.linear import LinearProblem
 from ..problems.variables import Variables
 from .loop import Solver
-from .nodes.gossip import GossipNode
 from .records import observe
 from .state import State, part, restored
 from .trace import COSTS
 
-# Names, or their beginnings, in formats 1 and 2.
+# From the names of formats 1 and 2, in this order.
 _RENAMED = {
-    "schedule.next_record": "trace.next_record",
-    "schedule.monitor_seconds": "monitor_seconds",
-    "schedule.next_check": "due",
-    "schedule.curvature": "node.curvature",
-    "verdicts.first_": "rule.criterion.first.",
-    "verdicts.": "rule.outlook.",
-    "last.rounds": "rule.outlook.checked_in",
-    "last.": "node.last.",
-    "tuner.phase.number": "tuner.phase",
-    "tuner.phase.refreshes": "tuner.refreshes.count",
-    "tuner.phase.refreshed_at": "tuner.refreshes.round",
-    "tuner.phase.": "tuner.",
-    "checks.outlook.due": "due",
-    "checks.course.curvature": "node.curvature",
-    "checks.course.": "rule.outlook.",
-    "checks.last.rounds": "rule.outlook.checked_in",
-    "checks.last.": "node.last.",
-    "checks.pace.next_record": "rule.outlook.next_look",
-    "checks.first.": "rule.criterion.first.",
-    "checks.": "rule.",
+    r"^(schedule\.next_check|checks\.outlook\.due)": "due",
+    r"^(schedule|checks\.course)\.curvature": "node.curvature",
+    r"^schedule\.next_record": "trace.next_record",
+    r"^schedule\.": "",
+    r"^trace$": "trace.rows",
+    r"^(checks\.)?last\.rounds": "rule.checked_in",
+    r"^(checks\.)?last\.": "node.last.",
+    r"^(verdicts\.first_|checks\.first\.)": "rule.criterion.first_",
+    r"^checks\.pace\.next_record": "rule.next_look",
+    r"^(verdicts|checks(\.course|\.outlook)?)\.": "rule.",
+    r"times_worse": "strayed",
+    r"phase\.refreshes": "refreshes.count",
+    r"phase\.refreshed_at": "refreshes.round",
+    r"phase\.(?!number)|\.number": "",
 }
 
 
@@ -48,25 +43,24 @@ def resume(solver: Solver, state: State) -> None:
 
 
 def _renamed(name: str) -> str:
-    old = next((old for old in _RENAMED if name.startswith(old)), "")
-    return "trace.rows" if name == "trace" else _RENAMED.get(old, "") + name.removeprefix(old)
+    for old, new in _RENAMED.items():
+        name = re.sub(old, new, name)
+    return name
 
 
 def _with_todays_counts(solver: Solver, state: State) -> State:
-    """On a fixed graph, gossip used to be worked out from the rounds. Collectives begin at 0."""
+    """On a fixed graph, gossip used to be worked out from the rounds. Other counts begin at 0."""
     node, ledger, rounds = solver.node, solver.group.ledger, int(state["node.counts.rounds"])
     network, rows = node.links.network, state["trace.rows"].copy()
-    averages = network.layout.topology == "allreduce"
-    per_round = node.message_bytes * (
-        2 * bool(network.rank) if averages else len(network.neighbours)
-    )
+    messages = len(network.neighbours)
+    if network.layout.topology == "allreduce":
+        messages = 2 * bool(network.rank)
+    per_round = messages * node.message_bytes
     if node.links.vary:
         ledger.sent["gossip"] = int(state["node.counts.sent_bytes"])
     else:
         ledger.sent["gossip"], rows[:, 2] = rounds * per_round, rows[:, 1] * per_round
-    waits = (len(node.gossip.channels) or 2) if isinstance(node, GossipNode) else 1  # a server's 2
-    ledger.exchanges = rounds * waits * (solver.group.size > 1)
-    scale = state["rule.criterion.first.objective"] * solver.tuner.plan.stiffness
+    scale = state["rule.criterion.first_objective"] * solver.tuner.plan.stiffness
     rows = np.pad(rows[:, :-1], ((0, 0), (0, len(COSTS))))
     return state | {"trace.rows": rows, "node.scale": np.asarray(scale or 1.0)}
 

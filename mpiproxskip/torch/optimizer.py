@@ -14,8 +14,8 @@ from ..network.topologies import SERVER
 from ..options import MethodOptions, check_choice
 from ..parallel.failure import abort_on_exceptions
 from ..parallel.group import Group
-from ..parallel.mpi import Communicator, MPITransport
-from ..parallel.runtime import default_comm
+from ..parallel.mpi import MPITransport
+from ..parallel.runtime import Communicator, default_comm
 from ..parallel.transport import ACCOUNTS
 from .gains import CORRECTABLE
 from .lockstep import JOIN

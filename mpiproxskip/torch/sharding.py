@@ -8,8 +8,7 @@ from ..data.partition import owners
 from ..errors import require
 from ..options import DataOptions
 from ..parallel.group import Group
-from ..parallel.mpi import Communicator
-from ..parallel.runtime import default_comm
+from ..parallel.runtime import Communicator, default_comm
 
 
 def shard_indices(

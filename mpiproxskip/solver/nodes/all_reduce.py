@@ -59,14 +59,11 @@ class AllReduceNode(Node):
         group, method, counts, ledger = self.group, self.method, self.counts, self.group.ledger
         size = min(self.problem.relative_size(self.point, self.heading()[1]), 1.0)
         riders = [*np.multiply([size, norm(method.residual)], group.is_root), *riders]
-        waited, began = ledger.waited, perf_counter()
+        waited, began, length = ledger.waited, perf_counter(), len(method.point) + 1
         value = self._objective(method.trial)
-        with (
-            group.charging("gossip"),
-            ledger.sharing("monitor", len(riders), len(method.point) + 1),
-        ):
+        with group.charging("gossip"), ledger.sharing("monitor", len(riders), length):
             sums = group.sum(np.concatenate([self._objective.gradient, [value], riders]))
-        means, (size, before, *_) = sums[: -len(riders)] / group.size, sums[-len(riders) :].tolist()
+        means, (size, before, *_) = sums[:length] / group.size, sums[length:].tolist()
         if counts.iterations:
             method.learn(means[-1].item(), means[:-1])
         else:
@@ -78,7 +75,7 @@ class AllReduceNode(Node):
         self._is_on_trial, after = False, norm(means[:-1])
         at_rest = min(after, before or after) <= ROUNDING * self._first_value[0] ** 0.5
         error = 0.0 if at_rest else size * (after / before if after < before else 1.0)
-        return self._reading(sums[len(means) + 2 :], error=error + 0 * before)
+        return self._reading(sums[length + 2 :], error=error if np.isfinite(before) else np.nan)
 
     def observe(self) -> Observation:
         """It is free, since all nodes know the mean gradient."""

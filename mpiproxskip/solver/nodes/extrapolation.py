@@ -66,8 +66,7 @@ class History:
 
     def fall_back(self) -> None:
         """Return to where the plain update had led."""
-        for states, array in zip(self._states, self._live, strict=True):
-            array[...] = states[self.slots[-1]]
+        self.combine(np.eye(len(self))[-1])
         self.forget()
 
     def state(self) -> State:

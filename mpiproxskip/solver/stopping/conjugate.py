@@ -14,8 +14,7 @@ FLAT = 1e-15  # curvature, relative to the largest met
 
 class Approximation(NamedTuple):
     step: Array
-    remainder: Array  # target − H · step, also in the directions that are held fixed
-    left: float  # its norm in u, in the others
+    left: float  # the norm in u of target − H · step, in the directions that are free
     measures: Sequence[float]
     flat: Array | None = None  # in the last: a direction without curvature that ended the solve
 
@@ -31,7 +30,7 @@ def solve(
     """Ever better solutions of H · step = target, from zero. Each costs two collectives.
 
     H is the mean of the ranks' ``hessian``, within the directions that ``restrict`` leaves.
-    All ranks get rank 0's ``measure`` of each, to decide from.
+    All ranks get rank 0's ``measure`` of each step and its whole remainder, to decide from.
     """
     step, remainder = np.zeros_like(target), target
     direction, dual = np.zeros_like(step), np.zeros_like(step)  # dual = (PPᵀ)⁻¹ direction
@@ -40,7 +39,7 @@ def solve(
         free = restrict(remainder)
         pulled = variables.pull_back(free)
         size, *measures = group.agree(pulled @ pulled, *measure(step, remainder))
-        yield (found := Approximation(step, remainder, size**0.5, measures))
+        yield (found := Approximation(step, size**0.5, measures))
         if not size > 0:
             return
         direction = restrict(variables.to_point(pulled)) + size / previous * direction

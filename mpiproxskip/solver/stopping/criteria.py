@@ -1,7 +1,6 @@
 """Whether an observation shows that the run has converged, has diverged, or cannot converge."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,42 +21,34 @@ CERTIFIED = 5.0
 WORTH_CERTIFYING = 2.0
 
 
-@dataclass
-class Baseline:
-    """At the start."""
-
-    objective: float = math.nan
-    residual: float = math.nan
-    slope: float = math.nan  # the nodes' mean: a start at the optimum has no residual
-
-
 Finding = tuple[Ending | None, float]  # and the error, on the scale of tol
 
 
 class Criterion:
     """For any function: the gradient fell by tol, and the nodes agree. Methods are collective."""
 
-    kept = ("first",)
+    kept = ("first_objective", "first_residual", "first_slope")
+    first_objective = first_residual = first_slope = math.nan
 
     def __init__(self, group: Group, problem: Problem, tol: float, noisy: bool) -> None:
         self.group, self.tol, self._problem, self._noisy = group, tol, problem, noisy
-        self.first = Baseline()
         self.closer: Array | None = None  # to the optimum than x, if proving convergence found one
 
     def begin(self, seen: Observation) -> None:
-        self.first = Baseline(seen.objective, seen.residual_norm, seen.slope)
+        self.first_objective, self.first_residual = seen.objective, seen.residual_norm
+        self.first_slope = seen.slope  # a start at the optimum has no residual
 
     @property
     def has_begun(self) -> bool:
         """Before the first check, only a warm start has."""
-        return not math.isnan(self.first.slope)
+        return not math.isnan(self.first_slope)
 
     def blew_up(self, seen: Observation) -> bool:
         finite = math.isfinite(norm(seen.x) + seen.consensus_error + norm(seen.gradient))
-        return not finite or (seen.residual_norm > 1e8 * self.first.slope > 0 and not self._noisy)
+        return not finite or (seen.residual_norm > 1e8 * self.first_slope > 0 and not self._noisy)
 
     def _fall(self, seen: Observation) -> float:
-        return seen.residual_norm and seen.residual_norm / max(self.first.residual, 1e-300)
+        return seen.residual_norm and seen.residual_norm / max(self.first_residual, 1e-300)
 
     def _size(self, seen: Observation) -> float:
         return max(norm(seen.x), norm(seen.x - self._problem.start), 1e-300)
@@ -91,7 +82,7 @@ class ConvexCriterion(Criterion):
 
     @property
     def _target_size(self) -> float:
-        return math.sqrt(2 * self.first.objective)
+        return math.sqrt(2 * self.first_objective)
 
     def _at_rest(self, seen: Observation, variables: Variables) -> bool:
         return norm(variables.pull_back(seen.residual)) <= ROUNDING * self._target_size

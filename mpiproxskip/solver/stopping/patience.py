@@ -6,8 +6,6 @@ from decimal import Context, Decimal
 
 from ..records import Reading
 
-STRIKES = 2
-
 
 @dataclass
 class Patience:
@@ -21,12 +19,8 @@ class Patience:
     last_iteration: int = 0
     strikes: int = 0  # spans in a row that were too slow to reach tol within the horizon
 
-    @property
-    def has_run_out(self) -> bool:
-        return self.strikes >= STRIKES
-
-    def is_tried(self, error: float, reading: Reading, tol: float) -> bool:
-        """Take note of a check. True if it ends a span that was too slow."""
+    def note(self, error: float, reading: Reading, tol: float) -> bool:
+        """Whether this check ends a span that was too slow."""
         self.total += _log(min(max(error, 1e-300), 1e300))
         self.samples += 1
         if reading.rounds < self.span_ends or not self.horizon:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from ..nodes.extrapolation import INTERVAL
 from ..records import Observation, Plan, Reading
@@ -10,65 +9,60 @@ from ..result import Ending
 from .criteria import Criterion
 from .patience import Patience, rounds_to_reach
 
-MOST_CALIBRATION = 1e4
+MOST_CALIBRATION, STRIKES = 1e4, 2
 LOOKING_SHARE = 0.1  # the first look for its own sake waits until it costs this share of the gossip
-
-
-@dataclass
-class Outlook:
-    error: float = math.inf  # guessed, on the scale of tol
-    calibration: float = 1.0  # by how much the guess was too low
-    checked_in: int = 0  # round
-    next_look: int = 0  # round
-    times_worse: int = 0  # checks in a row with an objective far above the first
 
 
 class StoppingRule:
     """It reads the nodes' state, and changes none of it. Its methods are collective."""
 
-    kept = ("outlook", "patience", "criterion")
+    kept = ("error", "calibration", "checked_in", "strayed", "next_look", "patience", "criterion")
+    error = math.inf  # guessed, on the scale of tol
+    calibration = 1.0  # by how much the guess was too low
+    checked_in = 0  # round
+    strayed = 0  # checks in a row with an objective far above the first
 
     def __init__(
         self, criterion: Criterion, patience: Patience, look: Callable[[], Observation], cost: float
     ) -> None:
         """``cost`` is that of a ``look`` at the mean, in rounds."""
         self.criterion, self.patience, self._look, self._cost = criterion, patience, look, cost
-        self.outlook = Outlook(next_look=math.ceil(cost / LOOKING_SHARE))
+        self.next_look = math.ceil(cost / LOOKING_SHARE)  # round
         # A warm start may arrive before a node has learnt its pace.
         self._looks_until = INTERVAL if criterion.has_begun else -1
 
     def judge(self, reading: Reading, plan: Plan) -> tuple[Ending | None, float]:
         """How the run ends, if it does; and a guess at the rounds left."""
-        criterion, outlook, rounds = self.criterion, self.outlook, reading.rounds
-        tol, earlier, between = criterion.tol, outlook.error, rounds - outlook.checked_in
+        criterion, rounds = self.criterion, reading.rounds
+        tol, earlier, between = criterion.tol, self.error, rounds - self.checked_in
         if not criterion.has_begun:
             criterion.begin(self._look())
         if reading.error is None or rounds <= self._looks_until:
             seen = self._look()
-            outlook.times_worse = outlook.times_worse + 1 if self._is_astray(seen, plan) else 0
-            if criterion.blew_up(seen) or outlook.times_worse >= 4:
+            self.strayed = self.strayed + 1 if self._is_astray(seen, plan) else 0
+            if criterion.blew_up(seen) or self.strayed >= 4:
                 return Ending("diverged"), 0
             guess = criterion.guess(seen, plan.variables, reading.curvature) if tol else math.inf
-            progress = seen.residual_norm / (criterion.first.residual or 1)
+            progress = seen.residual_norm / (criterion.first_residual or 1)
         elif math.isnan(guess := (progress := reading.error)):
             return Ending("diverged"), 0
-        outlook.error, outlook.checked_in, ending = guess * outlook.calibration, rounds, None
-        is_slow = self.patience.is_tried(progress, reading, tol)
-        if tol and (outlook.error <= tol or is_slow):
+        self.error, self.checked_in, ending = guess * self.calibration, rounds, None
+        is_slow = self.patience.note(progress, reading, tol)
+        if tol and (self.error <= tol or is_slow):
             ending, error = criterion.verify(self._look(), plan.variables)
-            outlook.error = min(error, 1e3 * tol)
+            self.error = min(error, 1e3 * tol)
             if 0 < guess < math.inf:  # if the run must go on, trust the guess less from now on
-                outlook.calibration = min(outlook.error / guess, MOST_CALIBRATION)
-        if not ending and self.patience.has_run_out:
+                self.calibration = min(self.error / guess, MOST_CALIBRATION)
+        if not ending and self.patience.strikes >= STRIKES:
             ending = Ending("stalled")
-        if not ending and rounds >= outlook.next_look:
-            outlook.next_look, seen = rounds + (rounds if self._cost else rounds // 8), self._look()
+        if not ending and rounds >= self.next_look:
+            self.next_look, seen = rounds + (rounds if self._cost else rounds // 8), self._look()
             ending = criterion.obstacle(seen) if self.patience.horizon else None
-        return ending, rounds_to_reach(tol or 1e-6, earlier, outlook.error, between)
+        return ending, rounds_to_reach(tol or 1e-6, earlier, self.error, between)
 
     def _is_astray(self, seen: Observation, plan: Plan) -> bool:
         """A bounded gradient never overflows, however long the step: the run just stays astray."""
-        return plan.oversteps and seen.objective > 2 * self.criterion.first.objective > 0
+        return plan.oversteps and seen.objective > 2 * self.criterion.first_objective > 0
 
     def at_limit(self, seen: Observation, plan: Plan) -> Ending:
         """The last word, when the iterations have run out."""

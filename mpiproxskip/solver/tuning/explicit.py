@@ -1,7 +1,6 @@
 """Choosing α and p for explicit steps on a linear model, and revising them at checks."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,8 @@ HEADROOM = 3.0  # a refreshed bound lets each row's curvature grow by this facto
 
 
 class ExplicitTuner(PreconditioningTuner):
-    kept = (*PreconditioningTuner.kept, "_smoothness", "_phase", "_began_at", "_overshoots")
+    kept = (*PreconditioningTuner.kept, "smoothness", "_phase", "_began_at", "_overshoots")
+    smoothness: float
     evenness = 1.0
 
     def __init__(self, given: Given, group: Group, problem: LinearProblem) -> None:
@@ -31,7 +31,7 @@ class ExplicitTuner(PreconditioningTuner):
 
     @property
     def plan(self) -> Plan:
-        safe_step, since = self.given.safe_step / self._smoothness, self.refreshes.round
+        safe_step, since = self.given.safe_step / self.smoothness, self.refreshes.round
         return Plan(self.variables, self.rates, since, 1.0, safe_step, self._phase)
 
     def _set_step_size(self) -> None:
@@ -41,8 +41,8 @@ class ExplicitTuner(PreconditioningTuner):
         else:
             own = smoothness(problem, self.variables, curvature, given.batches)
         with self._group.charging("setup"):
-            self._smoothness = float(self._group.max(own)) or 1.0
-        step_size = given.rates.step_size or given.safe_step / self._smoothness
+            self.smoothness = float(self._group.max(own)) or 1.0
+        step_size = given.rates.step_size or given.safe_step / self.smoothness
         self.rates = replace(self.rates, step_size=float(step_size * given.step_scale))
 
     def _first_comm_prob(self) -> float:
@@ -50,7 +50,7 @@ class ExplicitTuner(PreconditioningTuner):
             return 1.0  # their step size falls as 1/K, so local steps save them no rounds
         if self.refreshes.kind != "none" or self._problem.modulus <= 0:
             return FIRST_COMM_PROB
-        best = theory.best_comm_prob(self.given.gap, self._smoothness / self._problem.modulus)
+        best = theory.best_comm_prob(self.given.gap, self.smoothness / self._problem.modulus)
         return max(best, LEAST_COMM_PROB if self.given.rates.step_size else 0.01)
 
     def revise(self, reading: Reading, heading: Heading, rounds_left: float) -> Plan:
@@ -93,6 +93,3 @@ class ExplicitTuner(PreconditioningTuner):
         if grown.ndim == 2:  # no product of two chances exceeds 1/4
             return np.minimum(np.sqrt(loss.weights)[:, None] / 2, 2 * grown)
         return np.minimum(loss.bound * loss.weights, grown)
-
-    def describe(self) -> dict[str, Any]:
-        return super().describe() | {"smoothness": self._smoothness}

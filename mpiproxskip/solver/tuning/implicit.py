@@ -5,7 +5,6 @@ Every rank computes the same bits here, since it uses no function but the square
 
 import math
 from dataclasses import replace
-from typing import Any
 
 from ...parallel.group import Group
 from ...problems.linear import LinearProblem
@@ -33,7 +32,7 @@ class ImplicitTuner(PreconditioningTuner):
         self._unit = 1.0  # of curvature, which a change of variables makes 1
         if given.precondition == "none":
             own = smoothness(problem, self.variables, problem.loss.first_curvature())
-            self._unit = float(group.max(own)) or 1.0
+            self._unit = self.smoothness = float(group.max(own)) or 1.0
         self._steps, self._stiffness = FIRST_STEPS, self._unit / given.step_scale
         self._set_comm_prob(given.rates.comm_prob or 1 / self._steps)
 
@@ -65,10 +64,6 @@ class ImplicitTuner(PreconditioningTuner):
         if not 0.5 < wanted / r < 2:  # a change empties the history, so it must be worth that
             least = 0.5 if self._problem.modulus < 0 else LEAST_STIFFNESS  # keeps it convex
             self._stiffness = max(r * _within(math.sqrt(wanted / r), 0.25, 4), least) * unit
-
-    def describe(self) -> dict[str, Any]:
-        is_plain = self.given.precondition == "none"
-        return super().describe() | {"smoothness": self._unit if is_plain else None}
 
 
 def _within(number: float, least: float, most: float) -> float:

@@ -41,6 +41,7 @@ class PreconditioningTuner(Tuner):
     """On its own it serves L-BFGS, which finds its own steps. Building one is collective."""
 
     kept = (*Tuner.kept, "refreshes")
+    smoothness: float | None = None  # L in u, where it is needed
     mixes_with_l1 = False  # whether the steps can shrink coefficients that P has mixed
     evenness = 50.0  # L-BFGS copes with a few steep directions better than with many scales
 
@@ -145,7 +146,7 @@ class PreconditioningTuner(Tuner):
 
     def describe(self) -> dict[str, Any]:
         kind, count = self.refreshes.kind.replace("coupled", "full"), self.refreshes.count
-        return {"smoothness": None, "precondition": kind, "refreshes": count}
+        return {"smoothness": self.smoothness, "precondition": kind, "refreshes": count}
 
 
 def _along(curvature: Array, change: Array) -> Array:
