@@ -1,16 +1,14 @@
 """A linear change of variables x = Pu, shared by all nodes and all outputs."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..arrays import Array
 from .kernels.records import DIAGONAL, FULL, IDENTITY, Map
 
-
-def _none() -> Array:
-    return np.empty(0)
+_none = partial(np.empty, 0)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from .gossip import GossipNode
 MEAN_OVER_OWN = 0.25  # the mean is usually that much closer to the optimum than the nodes are
 SMALL_MESSAGE = 100  # bytes; the products of a longer history would outweigh the gossip
 PAIRS, NARROW_PAIRS = 10, 30  # remembered by the local steps; up to 1,000 parameters they are cheap
+BRISK = 0.5  # after one that passed, extrapolations go untested while the residual shrinks so far
 TINY = 1e-38  # in float32
 
 
@@ -30,8 +31,8 @@ class ImplicitNode(GossipNode):
     steps: ImplicitSteps
     method: ProxSkip
     kept = (*GossipNode.kept, "_history", "_squares", "_secant", "_scale")
-    kept += ("_last_point", "_last_z", "_last_residual")
-    is_accelerated = True
+    kept += ("_last_point", "_last_z", "_last_residual", "_is_trusted")
+    is_accelerated, _is_trusted = True, False
 
     def start(self, plan: Plan) -> None:
         seen, variables = plan.restart, plan.variables
@@ -117,7 +118,7 @@ class ImplicitNode(GossipNode):
     def measure(self, riders: list[float]) -> Reading:
         if not self.counts.iterations:
             self._scale = self.observe().objective * self.plan.stiffness or 1.0
-            return self._reading(np.zeros(1))
+            return self._reading(np.zeros(1), error=1.0)
         point, position, r = self.point, self._position(), self.steps.stiffness
         (step, change), self._secant[:] = position - self._secant, position
         moved = min(self.problem.relative_size(point, point - self._last_point), 1.0)
@@ -132,7 +133,7 @@ class ImplicitNode(GossipNode):
         moved, unsolved, whole, travel, disagreement, climb, length = (means + TINY).tolist()
         residual = math.sqrt(gram[-1, -1])
         shrinks = min(max(residual / (self._last_residual[0] or residual or 1), 0.1), 0.9)
-        self._last_residual[0] = residual
+        self._last_residual[0], self._is_trusted = residual, self._is_trusted and shrinks < BRISK
         error = MEAN_OVER_OWN * moved * shrinks / (1 - shrinks)  # the rest of a geometric series
         extrapolates = len(gram) > 1 and self.problem.modulus >= 0  # else it could find a saddle
         return self._reading(
@@ -148,10 +149,13 @@ class ImplicitNode(GossipNode):
         """The gradient at the new z says at once whether the residual has really fallen."""
         residual = self._history.combine(best_weights(gram)).reshape(-1, len(self.steps.z))
         self._settle()
+        if self._is_trusted:
+            return
         over_relaxation = self.plan.rates.gain / self.plan.stiffness
         since_z = over_relaxation / self._weight * residual[1] + residual[2:].sum(axis=0)
         residual[0] = self.steps.imbalance() - since_z
         found = self.group.sum(np.float32(np.vdot(residual, residual) / self._scale))
-        if not found / self.group.size < gram[-1, -1]:
+        self._is_trusted = bool(found / self.group.size < gram[-1, -1])
+        if not self._is_trusted:
             self._history.fall_back()
             self._settle()

@@ -19,8 +19,6 @@ from .separation import separating_direction
 # `converged` promises 10 · tol. The rest is room for the curvature to change on the way.
 CERTIFIED = 5.0
 WORTH_CERTIFYING = 2.0
-
-
 Finding = tuple[Ending | None, float]  # and the error, on the scale of tol
 
 

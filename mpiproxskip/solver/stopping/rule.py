@@ -10,7 +10,7 @@ from .criteria import Criterion
 from .patience import Patience, rounds_to_reach
 
 MOST_CALIBRATION, STRIKES = 1e4, 2
-LOOKING_SHARE = 0.1  # the first look for its own sake waits until it costs this share of the gossip
+LOOKING_SHARE = 0.05  # a first look for its own sake waits until it costs that share of the gossip
 
 
 class StoppingRule:
@@ -55,10 +55,11 @@ class StoppingRule:
                 self.calibration = min(self.error / guess, MOST_CALIBRATION)
         if not ending and self.patience.strikes >= STRIKES:
             ending = Ending("stalled")
-        if not ending and rounds >= self.next_look:
+        rounds_left = rounds_to_reach(tol or 1e-6, earlier, self.error, between)
+        if not ending and rounds >= self.next_look and not (self._cost and rounds_left < rounds):
             self.next_look, seen = rounds + (rounds if self._cost else rounds // 8), self._look()
             ending = criterion.obstacle(seen) if self.patience.horizon else None
-        return ending, rounds_to_reach(tol or 1e-6, earlier, self.error, between)
+        return ending, rounds_left
 
     def _is_astray(self, seen: Observation, plan: Plan) -> bool:
         """A bounded gradient never overflows, however long the step: the run just stays astray."""
