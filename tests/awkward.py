@@ -228,6 +228,8 @@ def judge(problem, result):
         return "unconverged", 0
     best = model.optimum(result.x)
     wanted, found = model.moved(best, -1), result.x.reshape(best.shape)
+    if np.abs(wanted).max() < 10 * np.finfo(LONG).eps:  # our own rounding of an optimum at zero
+        wanted = 0 * wanted
     errors = [
         float(np.linalg.norm((found - wanted)[:, :n]) / (np.linalg.norm(wanted[:, :n]) or 1))
         for n in (model.features, None)

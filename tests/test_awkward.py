@@ -20,6 +20,7 @@ pytestmark = pytest.mark.mpi
 
 FITS = ROOT / "tests" / "cases" / "fits"
 SQUARED, BARE = ["--loss", "squared"], ["--l2", 0]
+ZERO_OPTIMUM = 20791  # a seed with balanced classes, and an L1 penalty that leaves no coefficient
 OUTLIERS = ("outlier-999", "outlier-99999", "outlier-99999999")
 
 
@@ -174,7 +175,7 @@ def verdicts_of(seeds, iterations=30_000, draw=awkward.draw, **options):
 
 
 def test_drawn_problems():
-    assert verdicts_of(range(20, 45))["unconverged"] <= 1
+    assert verdicts_of([*range(20, 45), ZERO_OPTIMUM])["unconverged"] <= 1
 
 
 @pytest.mark.slow

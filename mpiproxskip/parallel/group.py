@@ -88,8 +88,6 @@ class Group:
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value on rank 0, an empty list elsewhere."""
-        if self.size == 1:
-            return [value]
         return [pickle.loads(each) for each in self.transport.gather(pickle.dumps(value))]
 
     def on_root(self, work: Callable[[], T]) -> T:

@@ -51,7 +51,7 @@ class MPITransport(Transport):
         self.comm.Free()
 
     def exchange(self, outbox: Array, inbox: Array) -> Exchange:
-        ledger, nbytes = self.ledger, self._degree * outbox.nbytes
+        ledger, sent, nbytes = self.ledger, self.ledger.sent, self._degree * outbox.nbytes
         try:
             request = self.comm.Neighbor_allgather_init(outbox, inbox)
             start, wait, close = request.Start, request.Wait, request.Free
@@ -65,7 +65,7 @@ class MPITransport(Transport):
             wait()
             ledger.waited += perf_counter() - began
             ledger.exchanges += 1
-            ledger.sent["gossip"] += nbytes
+            sent["gossip"] += nbytes
 
         return Exchange(run, close)
 

@@ -1,15 +1,16 @@
 """All that the package asks of a network, and the ledger in which it is counted."""
 
 import copy
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal, NamedTuple, Self
 
 from ..arrays import Array
 
 ACCOUNTS = ("gossip", "monitor", "setup", "load")
+_zeros = partial(dict.fromkeys, (*ACCOUNTS, "watch"), 0)  # a Counter would slow each round
 # For an all-reduce, a function must give the same bits whichever operand comes first.
 Operation = Literal["sum", "max"] | Callable[[Array, Array], Array]
 
@@ -20,8 +21,8 @@ class Ledger:
 
     account: str = "setup"  # that is being charged
     outer: "Ledger | None" = None  # of the whole job, which learns of the collectives too
-    sent: Counter[str] = field(default_factory=Counter)  # bytes
-    collectives: Counter[str] = field(default_factory=Counter)
+    sent: dict[str, int] = field(default_factory=_zeros)  # bytes
+    collectives: dict[str, int] = field(default_factory=_zeros)
     exchanges: int = 0  # times that the method waited for other nodes
     waited: float = 0.0  # seconds in those
 
@@ -41,7 +42,8 @@ class Ledger:
         before = self.sent[self.account]
         yield
         share = (self.sent[self.account] - before) * riders // (riders + others)
-        self.sent.update({self.account: -share, account: share})
+        self.sent[self.account] -= share
+        self.sent[account] += share
 
     def counts(self) -> dict[str, int]:
         """For a checkpoint."""
@@ -53,10 +55,10 @@ class Ledger:
         """Those of the run that this one continues. Its loading and set-up were really repeated."""
         self.exchanges += int(counts.get("exchanges", 0))
         for kind, counter in (("sent", self.sent), ("collectives", self.collectives)):
-            counter.update({a: int(counts.get(f"{kind}.{a}", 0)) for a in (*ACCOUNTS, "watch")})
+            counter |= {a: n + int(counts.get(f"{kind}.{a}", 0)) for a, n in counter.items()}
 
 
-def by_account(counts: Counter[str]) -> dict[str, int]:
+def by_account(counts: dict[str, int]) -> dict[str, int]:
     """Records and polls are charged to ``watch``, which users see as part of ``monitor``."""
     return {a: counts[a] + counts["watch"] * (a == "monitor") for a in ACCOUNTS}
 

@@ -26,7 +26,7 @@ class Supervisor:
     ) -> None:
         self._group, self._request, self._save = group, request, save
         self._every = checkpoint_every or math.inf
-        self._heard_at = self._saved_at = time.monotonic()
+        self._saved_at = time.monotonic()
 
     def begin_run(self, iteration: int, step_seconds: float) -> None:
         """``step_seconds`` is a guess. Collective."""

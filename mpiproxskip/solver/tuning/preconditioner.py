@@ -34,7 +34,7 @@ class Refreshes:
     curvature: Array  # that was taken for this node's rows
     count: int = 0
     round: int = 0  # of the last
-    examined_in: int = -1  # round
+    examined_in: int = 0  # round
 
 
 class PreconditioningTuner(Tuner):
@@ -100,7 +100,7 @@ class PreconditioningTuner(Tuner):
         # A diagonal is cheap to send, but follows the curvature only loosely, however fresh.
         span = rounds if past.kind == "diagonal" else rounds - past.round
         wait = max(3, span / 4, self._cost(past.kind, round_bytes) / 2)
-        if past.kind == "none" or rounds - max(past.examined_in, 0) < wait:
+        if past.kind == "none" or rounds - past.examined_in < wait:
             return 0.0
         past.examined_in, (point, movement) = rounds, heading()
         change, curvatures = problem.scores(movement), (past.curvature, self._curvature(point))
