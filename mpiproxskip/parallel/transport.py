@@ -4,13 +4,12 @@ import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, Literal, NamedTuple, Self
 
 from ..arrays import Array
 
 ACCOUNTS = ("gossip", "monitor", "setup", "load")
-_zeros = partial(dict.fromkeys, (*ACCOUNTS, "watch"), 0)  # a Counter would slow each round
+_zeros = dict.fromkeys((*ACCOUNTS, "watch"), 0).copy  # a Counter would slow each round
 # For an all-reduce, a function must give the same bits whichever operand comes first.
 Operation = Literal["sum", "max"] | Callable[[Array, Array], Array]
 
