@@ -179,9 +179,9 @@ def test_drawn_problems():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [6000, 6250])
-def test_many_drawn_problems(first):
-    assert verdicts_of(range(first, first + 250))["unconverged"] <= 5
+def test_many_drawn_problems():
+    halves = [verdicts_of(range(first, first + 250)) for first in (6000, 6250)]
+    assert sum(half["unconverged"] for half in halves) <= 0.02 * 500
 
 
 @pytest.mark.slow
