@@ -14,7 +14,7 @@ from helpers import common
 import numpy as np
 
 from mpiproxskip.algorithms import ProxSkip
-from mpiproxskip.algorithms.base import Rates
+from mpiproxskip.algorithms.peer import Curvature, Peer, Rates
 from mpiproxskip.network.channels import Gossip
 from mpiproxskip.network.links import Links
 from mpiproxskip.network.network import Network
@@ -68,7 +68,9 @@ def measure(group: Group, network: Network, size: int, arguments: argparse.Names
     steps = CompiledSteps(problem, Variables(), sampling, rates.step_size)
     links, x = Links(network, group.ledger), random.normal(size=size)
     gossip, graph = Gossip(links, "none", 0), links.transport.comm
-    method = ProxSkip(x, np.zeros(size), steps, gossip, rates)
+    method, peer = ProxSkip(), Peer(steps, gossip, rates, Curvature(), 0)
+    method.x, method.correction = x.copy(), np.zeros(size)
+    method.start(peer)
     node = ExplicitNode(group, links, problem, ProxSkip, MethodOptions())
     node.start(Plan(Variables(), rates))
     inbox, total = np.zeros((len(network.neighbours), size)), np.zeros(size)
@@ -82,7 +84,7 @@ def measure(group: Group, network: Network, size: int, arguments: argparse.Names
         # An unchanged buffer may sit in the receiver's cache already; a method's never does.
         "rewritten": repeated(rewrite_and_send),
         "allreduce": repeated(group.transport.comm.Allreduce, x, total),
-        "round": repeated(method.communicate),  # exchange, mixing and correction
+        "round": repeated(method.round, peer),  # exchange, mixing and correction
         # The solver's whole loop at p = 1: the coin, a step on one row, the round, the accounts.
         "iteration": lambda times: node.advance(node.counts.iterations + times, 2**62),
     }

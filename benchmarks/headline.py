@@ -11,9 +11,11 @@ from mpiproxskip.parallel.group import Group
 from mpiproxskip.parallel.signals import StopRequest
 from mpiproxskip.report import comparison, figures
 from mpiproxskip.report.console import Console
+from mpiproxskip.report.cost_figure import Look, cost_figure
 from mpiproxskip.report.curves import curves_of
 from mpiproxskip.report.folder import SavedRun
-from mpiproxskip.workflows.comparing import Comparison, ComparisonOptions, cases_of, networks_for
+from mpiproxskip.workflows.cases import cases_of
+from mpiproxskip.workflows.comparing import Comparison, ComparisonOptions, networks_for
 from mpiproxskip.workflows.dataset import Dataset
 
 
@@ -58,7 +60,7 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
         shown = ("case", "reached", *comparison.COSTS, "setup_seconds")
         rows = [{name: row[name] for name in shown} for row in comparison.rows_of(runs)]
         common.save(arguments.out / "headline", rows, where)
-        figure = figures.cost_figure(curves_of(runs), "relative_error", ("rounds", "bytes_sent"))
+        figure = cost_figure(curves_of(runs), Look(("relative_error",), ("rounds", "bytes")))
         figures.save(figure, arguments.out / "headline")
 
 

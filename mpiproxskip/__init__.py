@@ -9,14 +9,20 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError
 
 if TYPE_CHECKING:
+    from .algorithms.base import Method
     from .api import minimize
     from .estimators import ProxSkipClassifier, ProxSkipRegressor
+    from .network.compressors import Compressor
+    from .problems.custom import Problem
     from .scorer import pooled_scorer
     from .solver.result import Result
 
 __version__ = "0.1.0"
 __all__ = [
+    "Compressor",
     "InputError",
+    "Method",
+    "Problem",
     "ProxSkipClassifier",
     "ProxSkipRegressor",
     "Result",
@@ -26,6 +32,9 @@ __all__ = [
 
 # Every rank pays for every import, so each name loads its module on first use.
 _HOMES = {
+    "Method": ".algorithms.base",
+    "Compressor": ".network.compressors",
+    "Problem": ".problems.custom",
     "minimize": ".api",
     "pooled_scorer": ".scorer",
     "Result": ".solver.result",

@@ -3,10 +3,12 @@
 import math
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 from .errors import InputError, require
+from .plugins.base import name_of
+from .plugins.choices import Choices
 
 LOSSES = ("logistic", "squared", "poisson")
 NODE_WEIGHTS = ("rows", "uniform")
@@ -14,6 +16,22 @@ PRECONDITIONERS = ("auto", "none", "diagonal", "full")
 ACCELERATIONS = ("auto", "none")
 MISSING = ("refuse", "drop", "mean")
 CV = "cv"
+METRICS = (
+    "relative_error",
+    "relative_error_at_nodes",
+    "grad_norm_sq",
+    "objective",
+    "consensus_error",
+)
+COSTS = {  # and their columns in a trace
+    "iterations": "iteration",
+    "gradients": "gradients",
+    "rounds": "rounds",
+    "exchanges": "exchanges",
+    "bytes": "total_bytes",
+    "gossip-bytes": "bytes_sent",
+    "seconds": "seconds",
+}
 
 
 def flag(name: str) -> str:
@@ -47,12 +65,12 @@ class Options:
     @classmethod
     def pick(cls, values: Mapping[str, Any]) -> Self:
         """Take this record's fields from ``values``; None means the default."""
-        names = [field.name for field in fields(cls)]
+        names = [each.name for each in fields(cls)]
         return cls(**{name: values[name] for name in names if values.get(name) is not None})
 
     def given(self) -> list[str]:
         """The names of those that are not at their default."""
-        return [field.name for field in fields(self) if getattr(self, field.name) != field.default]
+        return [each.name for each in fields(self) if getattr(self, each.name) != each.default]
 
 
 @dataclass(frozen=True)
@@ -161,7 +179,7 @@ class ModelOptions(Options):
 class MethodOptions(Options):
     """The method and its parameters; None is chosen from the problem and the graph."""
 
-    algorithm: str = "proxskip"
+    algorithm: str | type = "proxskip"
     comm_prob: float | None = None
     local_steps: int | None = None
     step_size: float | None = None
@@ -177,6 +195,10 @@ class MethodOptions(Options):
     senders: int | None = None
     cohort: int | None = None
     seed: int = 0
+    # Not in the text that names a comparison's folder, which has to stay as it was.
+    gossip_steps: int | str | None = field(default=None, repr=False)
+    as_published: bool = field(default=False, repr=False)
+    set: Choices = field(default=(), repr=False)  # options of the method, compressor and problem
 
     def __post_init__(self) -> None:
         check_number("comm_prob", self.comm_prob, positive=True, most=1)
@@ -190,19 +212,29 @@ class MethodOptions(Options):
         check_count("seed", self.seed, least=0)
         check_choice("accelerate", self.accelerate, ACCELERATIONS)
         check_choice("precondition", self.precondition, PRECONDITIONERS)
-        require(
-            self.compress in ("none", "float32", *(f"quantize:{bits}" for bits in range(2, 17))),
-            f"--compress must be none, float32 or quantize:BITS with 2 to 16 bits, "
-            f"not {self.compress!r}.",
-        )
+        if self.gossip_steps != "auto":
+            check_count("gossip_steps", self.gossip_steps)
         require(
             self.comm_prob is None or self.local_steps is None,
             "--comm-prob and --local-steps say the same thing (p = 1/K): give one of them.",
         )
         require(
+            not self.as_published or self.precondition in ("auto", "none"),
+            "--as-published gives no method a change of variables. Leave out --precondition.",
+        )
+        require(
             self.batch_size or not self.variance_reduction,
             "--variance-reduction works on mini-batches: add --batch-size, 16 for example.",
         )
+
+    @property
+    def name(self) -> str:
+        return self.algorithm if isinstance(self.algorithm, str) else name_of(self.algorithm)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the method runs as it is written, with nothing revised on the way."""
+        return bool(self.step_size or self.as_published)
 
     @property
     def probability(self) -> float | None:
@@ -211,7 +243,7 @@ class MethodOptions(Options):
     @property
     def adapts(self) -> bool:
         """Whether the step is automatic and the gradients exact, so that their changes tell."""
-        return not (self.step_size or self.batch_size or self.noise_variance)
+        return not (self.is_plain or self.batch_size or self.noise_variance)
 
     @property
     def accelerated(self) -> bool:

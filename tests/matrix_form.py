@@ -92,6 +92,61 @@ def iterate(algorithm, W, gradients, X, alpha, coins, p, chi=1.0, prox=lambda X:
     return X
 
 
+def chebyshev(W, T):
+    """Scaman et al.'s polynomial G of I − W, from its eigenvalues; with their ratio χ."""
+    values, vectors = np.linalg.eigh(np.eye(len(W)) - W)
+    least, most = values[1], values[-1]
+    polynomial = np.polynomial.Chebyshev.basis(T)
+    if most - least < 1e-12:
+        return (np.eye(len(W)) - W) / most, 1.0
+    shaped = 1 - polynomial((most + least - 2 * values) / (most - least)) / polynomial(
+        (most + least) / (most - least)
+    )
+    return vectors * shaped @ vectors.T, most / least
+
+
+def rival(algorithm, W, gradients, X, alpha, steps, prox=lambda X: X):
+    """DGD, PG-EXTRA and NIDS, as their papers write them."""
+    identity = np.eye(len(X))
+    lazy, before, G_before = (identity + W) / 2, X, gradients(X)
+    Z = (identity if algorithm == "nids" else W) @ X - alpha * G_before
+    for _ in range(steps - 1):
+        X = prox(Z)
+        G = gradients(X)
+        if algorithm == "dgd":
+            Z = W @ X - alpha * G
+        elif algorithm == "extra":
+            Z = Z + W @ X - lazy @ before - alpha * (G - G_before)
+        else:
+            Z = Z - X + lazy @ (2 * X - before - alpha * (G - G_before))
+        before, G_before = X, G
+    return prox(Z)
+
+
+def choco(W, gradients, X, alpha, steps, gamma, compress):
+    public = np.zeros_like(X)
+    for _ in range(steps):
+        X = X - alpha * gradients(X)
+        public = public + np.array([compress(row) for row in X - public])
+        X = X + gamma * (W @ public - public)
+    return X
+
+
+def opapc(W, gradients, X, L, mu, steps):
+    chi = chebyshev(W, 1)[1]
+    T, c = int(chi**0.5 + 1e-9), (chi**0.5 - 1) / (chi**0.5 + 1)
+    tau = min(1, (1 + c**T) / (2 * (L / mu) ** 0.5 * (1 - c**T)))
+    eta, G, F, Y = 1 / (4 * tau * L), chebyshev(W, T)[0], X, np.zeros_like(X)
+    s = (1 + c ** (2 * T)) / (eta * (1 + c**T) ** 2)
+    for _ in range(steps):
+        Z = tau * X + (1 - tau) * F
+        pull = gradients(Z) - mu * Z
+        Y = Y + s * G @ (X - eta * (pull + Y)) / (1 + eta * mu)
+        following = (X - eta * (pull + Y)) / (1 + eta * mu)
+        X, F = following, Z + 2 * tau * (following - X) / (2 - tau)
+    return X, T
+
+
 def tamuna(gradients, masks, alpha, coins, p, s):
     """``masks[r]`` is round r's q, with a row per node. Returns the server's x̄ and the h."""
     n, size = masks[0].shape

@@ -12,6 +12,7 @@ from mpiproxskip.network.network import Network
 from mpiproxskip.parallel.group import Group
 from mpiproxskip.problems.linear import LinearProblem
 from mpiproxskip.solver.assembly import build_solver
+from mpiproxskip.solver.state import state_of
 from mpiproxskip.workflows.settings import Settings
 
 from . import matrix_form
@@ -93,13 +94,13 @@ def solve_tapped(group, shards, **values):
     """The node's last state, the result, and the messages that it sent in each round."""
     sent, rounds, kind = [], [], algorithm_named(values.get("algorithm", "proxskip"))
     with pytest.MonkeyPatch.context() as patch:
-        one_round = kind.communicate
+        one_round = kind.round
 
-        def noting(method):
-            one_round(method)
+        def noting(method, node):
+            one_round(method, node)
             rounds.append(sent.copy())
             sent.clear()
 
-        patch.setattr(kind, "communicate", noting)
+        patch.setattr(kind, "round", noting)
         run, result = solve(through(group, Wiretap, sent), shards, **values)
-    return run.node.method.state() | {"x": run.node.point}, result, rounds
+    return state_of(run.node.method) | {"x": run.node.point}, result, rounds

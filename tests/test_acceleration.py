@@ -94,7 +94,7 @@ def test_the_coupled_change_whitens_softmax():
 
 def test_extrapolation_finds_a_linear_maps_fixed_point_and_can_be_undone():
     rates, x = np.array([0.99, 0.5, -0.8]), np.zeros(3)
-    history = History([x], 3, window=5)
+    history = History(lambda: [x], 3, window=5)
     for _ in range(7):
         residual = (rates - 1) * x + 1
         x += residual

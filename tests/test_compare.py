@@ -80,7 +80,7 @@ def test_curves_that_coincide_all_show():
     from matplotlib.colors import to_rgb
 
     trace = {"rounds": np.array([0, 5, 50]), "objective": np.array([1, 0.1, 1e-6])}
-    curves = [figures.Curve(*figures.method_style(name), [trace]) for name in METHODS]
+    curves = [figures.Curve(*figures.METHOD_STYLES[name], [trace]) for name in METHODS]
     figure, ((axes,),) = figures.panels(1, 1)
     figures.draw_curves(axes, curves, "rounds", "objective")
     pixels = np.frombuffer(FigureCanvasAgg(figure).print_to_buffer()[0], np.uint8).reshape(-1, 4)

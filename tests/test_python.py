@@ -174,11 +174,7 @@ def test_the_gradient_example():
 
 
 @pytest.mark.mpi
-def test_the_documented_new_method(tmp_path):
-    blocks = re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs" / "adding-a-method.md").read_text(), re.S
-    )
-    (tmp_path / "method.py").write_text("\n".join(blocks))
-    assert float(
-        succeed(execute([sys.executable, tmp_path / "method.py"], 3)).out.split()[-1]
-    ) == pytest.approx(1)
+def test_the_new_method_that_the_releases_documented():
+    script = ROOT / "tests" / "releases" / "lazy_diffusion.py.txt"
+    printed = succeed(execute([sys.executable, script], 3)).out
+    assert float(printed.split()[-1]) == pytest.approx(1)

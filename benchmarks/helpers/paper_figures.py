@@ -62,7 +62,7 @@ class Report:
         self.rows.append(row | {"standard_error": error})
 
     def methods(self, axes: Axes, saved: dict[str, Saved], metric: str, title: str) -> None:
-        curves = [figures.Curve(*figures.method_style(n), s.traces) for n, s in saved.items()]
+        curves = [figures.Curve(*figures.METHOD_STYLES[n], s.traces) for n, s in saved.items()]
         figures.draw_curves(axes, curves, "rounds", metric)
         axes.set_title(title)
 

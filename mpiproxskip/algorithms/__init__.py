@@ -1,56 +1,71 @@
 """The methods, one to a file. To add one, write its file and list it here."""
 
-from ..errors import require
+from ..errors import InputError, require
+from ..network.compressors import compressor_for
 from ..network.topologies import SERVER, Wiring
-from ..options import MethodOptions, check_choice, flag
-from .base import PARTICULAR_OPTIONS, Algorithm, Method
+from ..options import MethodOptions
+from ..plugins.base import name_of
+from ..plugins.loading import known, named
+from .base import Algorithm, Method
+from .choco_sgd import ChocoSGD
 from .compressed_scaffnew import CompressedScaffnew
+from .dgd import DGD
+from .extra import EXTRA
 from .k_gt import KGT
 from .lbfgs import LBFGS
 from .led import LED
 from .local_dsgd import LocalDSGD
 from .local_gt import LocalGT
 from .locodl import LoCoDL
+from .nids import NIDS
+from .opapc import OPAPC
 from .periodical_gt import PeriodicalGT
 from .proxskip import ProxSkip
+from .suitability import objection
 from .tamuna import TAMUNA
 
-METHODS: dict[str, type[Method]] = {
-    kind.name: kind for kind in (ProxSkip, LocalDSGD, LocalGT, KGT, PeriodicalGT, LED)
-}
-RELATIVES: dict[str, type[Method]] = {  # they have a server, and a bare `compare` leaves them out
-    kind.name: kind for kind in (CompressedScaffnew, TAMUNA, LoCoDL)
-}
+
+def _by_name(*kinds: type[Method]) -> dict[str, type[Method]]:
+    return {kind.name: kind for kind in kinds}
 
 
-def algorithm_named(name: str) -> type[Algorithm]:
-    known: dict[str, type[Algorithm]] = {**METHODS, **RELATIVES, LBFGS.name: LBFGS}
-    check_choice("algorithm", name, tuple(known))
-    return known[name]
+METHODS = _by_name(ProxSkip, LocalDSGD, LocalGT, KGT, PeriodicalGT, LED)  # the paper's six
+RIVALS = _by_name(DGD, EXTRA, NIDS, ChocoSGD, OPAPC)  # they communicate in every iteration
+RELATIVES = _by_name(CompressedScaffnew, TAMUNA, LoCoDL)  # they have a server
 
 
-def completed(options: MethodOptions) -> MethodOptions:
+def algorithm_named(name: str | type) -> type[Algorithm]:
+    if isinstance(name, type) and issubclass(name, Algorithm):
+        return name
+    return METHODS.get(str(name)) or named(Algorithm, "--algorithm", str(name))
+
+
+def all_names() -> list[str]:
+    return [*{**METHODS, **RIVALS, **RELATIVES, LBFGS.name: LBFGS, **known(Algorithm, True)}]
+
+
+def completed(options: MethodOptions, topology: str, l1: bool = False) -> MethodOptions:
     """With the algorithm's own defaults. What it cannot be combined with is refused."""
     kind = algorithm_named(options.algorithm)
     options = kind.completed(options)
-    for name in options.given():
-        *others, last = [n for n, each in (METHODS | RELATIVES).items() if each.takes(name)]
-        require(
-            kind.takes(name) or name not in PARTICULAR_OPTIONS,
-            f"{flag(name)} works with {' and '.join(others)}{', or ' * bool(others)}{last}, not "
-            f"{options.algorithm}. Leave it out.",
-        )
+    compressor_for(options.compress, options.set)
+    if reason := objection(kind, options, topology, l1):
+        raise Unsuited(reason)
     return options
 
 
-def wiring_for(algorithm: str, topology: str, neighbours_only: bool = False) -> Wiring:
-    central = algorithm_named(algorithm).central_topology
+class Unsuited(InputError):
+    """``compare`` leaves such a case out."""
+
+
+def wiring_for(algorithm: str | type, topology: str, neighbours_only: bool = False) -> Wiring:
+    central = (kind := algorithm_named(algorithm)).central_topology
     require(
         not (neighbours_only and Wiring(topology).is_central),
         f"--neighbours-only needs a graph, and {topology} is none. Give a --topology such as ring.",
     )
     require(
         topology != SERVER or central == SERVER,
-        f"{algorithm} has no server. Use --topology allreduce, or a graph.",
+        f"{name_of(kind)} has no server. Use --topology allreduce, or a graph.",
     )
     return Wiring(central or topology, topology if neighbours_only else None)

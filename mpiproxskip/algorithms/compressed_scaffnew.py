@@ -7,4 +7,5 @@ class CompressedScaffnew(TAMUNA):
     """TAMUNA's round, with every node in the cohort."""
 
     name = "compressed-scaffnew"
+    allows = TAMUNA.allows
     own_options = ("senders",)

@@ -1,25 +1,18 @@
 """K-GT: from x₀, K times x −= α(g + c). Then u = (x₀ − x)/(Kα), c += Wu − u and x = Wx."""
 
-import numpy as np
-
-from ..network.channels import Gossip
-from .base import TrackingMethod
+from .base import AIDS, TrackingMethod
+from .peer import Peer
 
 
 class KGT(TrackingMethod):
     name = "k-gt"
-    acceleration = "extrapolation"
-    vectors = 2
+    allows = AIDS
 
-    def prepare(self, gossip: Gossip) -> None:
+    def start(self, node: Peer) -> None:
         self.origin = self.x.copy()
-        self.mean_step = self.message[1]  # αu
-        self.channel = gossip.exact(self.message.reshape(-1))
 
-    def communicate(self) -> None:
-        np.subtract(self.origin, self.x, out=self.mean_step)
-        self.mean_step *= self.rates.comm_prob
-        self.correction -= self.mean_step
-        self.channel.mix()
-        self.correction += self.mean_step
+    def round(self, node: Peer) -> None:
+        mean_step = node.comm_prob * (self.origin - self.x)  # αu
+        self.x, mixed = node.mix([self.x, mean_step])
+        self.correction += mixed - mean_step
         self.origin[:] = self.x

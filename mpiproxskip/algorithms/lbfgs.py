@@ -6,27 +6,26 @@ It is no gossip method: every node holds the same point, and each trial costs an
 import numpy as np
 
 from ..arrays import Array
-from ..errors import require
 from ..options import MethodOptions, flag
 from ..problems.quasi_newton import QuasiNewton
-from .base import Algorithm
+from .base import PRECONDITIONING, Algorithm
 
 
 class LBFGS(Algorithm):
     name = "lbfgs"
-    own_options = ("precondition",)
+    allows, own_options = (PRECONDITIONING,), ("l1",)
     kept = ("point", "gradient", "value", "trial", "search")
     central_topology = "allreduce"
 
     @classmethod
-    def completed(cls, options: MethodOptions) -> MethodOptions:
-        for name in options.given():
-            require(
-                cls.takes(name) or name in ("algorithm", "accelerate", "seed"),
-                f"lbfgs all-reduces exact gradients and finds its own steps. Leave out "
-                f"{flag(name)}, or use --algorithm proxskip.",
-            )
-        return options
+    def objection(cls, options: MethodOptions, links_change: bool) -> str | None:
+        harmless = ("algorithm", "precondition", "accelerate", "as_published", "set", "seed")
+        if not (others := [name for name in options.given() if name not in harmless]):
+            return None
+        return (
+            f"lbfgs all-reduces exact gradients and finds its own steps. Leave out "
+            f"{flag(others[0])}, or use --algorithm proxskip."
+        )
 
     def __init__(self, point: Array, limits: Array, pairs: int) -> None:
         """The L1 penalty is Σ limit · |point|."""

@@ -7,5 +7,5 @@ class LED(ProxSkip):
     """ProxSkip's round, on every K-th step instead of on a coin."""
 
     name = "led"
-    acceleration = "implicit"
+    allows = ProxSkip.allows
     random_rounds = False

@@ -1,20 +1,20 @@
 """Local decentralized SGD: K times x −= αg. Then x = Wx."""
 
-from ..network.channels import Gossip
 from ..network.spectrum import Spectrum
-from .base import Method
+from .base import PRECONDITIONING, RESTARTS, Method
+from .peer import Peer
 
 
 class LocalDSGD(Method):
     name = "local-dsgd"
-    exact = False
+    allows = (PRECONDITIONING, RESTARTS)
+    exact = random_rounds = False
 
-    def prepare(self, gossip: Gossip) -> None:
+    def start(self, node: Peer) -> None:
         self.correction[:] = 0
-        self.channel = gossip.exact(self.x)
 
-    def communicate(self) -> None:
-        self.channel.mix()
+    def round(self, node: Peer) -> None:
+        self.x = node.mix(self.x)
 
     @staticmethod
     def safe_step(local_steps: float, spectrum: Spectrum) -> float:

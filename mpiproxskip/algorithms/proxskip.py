@@ -5,24 +5,35 @@ from collections.abc import Callable
 from functools import partial
 
 from ..arrays import Array
-from ..network.channels import Channel, Gossip
+from ..network.channels import Channel
+from ..network.compressors import compressor_named
+from ..options import MethodOptions
 from ..parallel.compiler import kernel, machine_code
-from .base import Method
+from .base import IMPLICIT_STEPS, PRECONDITIONING, RESTARTS, Method
+from .peer import Peer
 
 
 class ProxSkip(Method):
     name = "proxskip"
-    acceleration = "implicit"
-    random_rounds = relaxed = True
-    own_options = ("compress",)
+    allows = (PRECONDITIONING, RESTARTS, IMPLICIT_STEPS)
+    random_rounds = relaxed = in_place = True
 
-    def prepare(self, gossip: Gossip) -> None:
-        self.channel = gossip.compressible(self.x)
+    @classmethod
+    def objection(cls, options: MethodOptions, links_change: bool) -> str | None:
+        if not compressor_named(options.compress).biased:
+            return None
+        return (
+            f"--compress {options.compress} is biased, and {options.name}'s correction adds up its "
+            "errors, so the run can diverge. Use quantize:BITS, or --algorithm choco-sgd."
+        )
+
+    def start(self, node: Peer) -> None:
+        self.channel = node.gossip.compressible(self.x)
         self._round = bind_round(self.channel, self.x, self.correction)
-        self._link_chance = gossip.links.chance  # the correction learns as often as a link is up
+        self._link_chance = node.gossip.links.chance  # the correction learns when a link is up
 
-    def communicate(self) -> None:
-        rates = self.rates
+    def round(self, node: Peer) -> None:
+        rates = node.rates
         self._round(rates.chi, self._link_chance * (rates.gain or rates.comm_prob))
 
 

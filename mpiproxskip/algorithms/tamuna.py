@@ -14,14 +14,15 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import require
-from ..network.channels import Gossip
 from ..options import MethodOptions
-from .base import Method, Rates
+from .base import PRECONDITIONING, RESTARTS, Method
+from .peer import Peer, Rates
 
 
 class TAMUNA(Method):
     name = "tamuna"
-    random_rounds = served = True
+    allows = (PRECONDITIONING, RESTARTS)
+    random_rounds = served = in_place = True
     own_options: ClassVar[tuple[str, ...]] = ("senders", "cohort")
 
     @classmethod
@@ -38,31 +39,33 @@ class TAMUNA(Method):
         narrowing = _eta(s, nodes) * (s - 1) / (nodes - 1) if nodes > 1 else 1.0
         return replace(rates, senders=s, cohort=c), narrowing
 
-    def prepare(self, gossip: Gossip) -> None:
-        c, s, nodes = self.rates.cohort, self.rates.senders, gossip.links.network.layout.nodes
-        server = self.server = gossip.server(self.x.nbytes * (s + c) / (2 * nodes))
+    def start(self, node: Peer) -> None:
+        c, s = node.rates.cohort, node.rates.senders
+        server = self.server = node.gossip.server(self.x.nbytes * (s + c) / (2 * node.size))
         self._cohort = lru_cache(2)(lambda number: server.shuffled_ranks(number)[:c])
 
-    def local_steps(self) -> Callable[[int], None]:
-        take, server = super().local_steps(), self.server
-        return lambda steps: take(steps) if server.rank in self._cohort(server.round) else None
+    def stepper(self, node: Peer) -> Callable[[int], None]:
+        take, server = super().stepper(node), self.server
+        return lambda steps: take(steps) if node.rank in self._cohort(server.round) else None
 
-    def _mask(self, place: int) -> Array:
-        """The coordinates are cut into c blocks, and each member has s in a row."""
-        size, c, s = len(self.x), self.rates.cohort, self.rates.senders
-        return np.arange(place * size // c, (place + s) * size // c) % size
-
-    def communicate(self) -> None:
-        server, x, s = self.server, self.x, self.rates.senders
+    def round(self, node: Peer) -> None:
+        server, x, s = self.server, self.x, node.rates.senders
         members, following = (self._cohort(server.round + later) for later in (0, 1))
-        masks = {r: self._mask(place) for place, r in enumerate(members) if server.rank in (0, r)}
+        places = {r: place for place, r in enumerate(members) if node.rank in (0, r)}
+        masks = {r: _mask(place, len(x), node.rates) for r, place in places.items()}
         mean = server.add_up(x, masks) / s
         # A member that leaves needs only its own entries of x̄.
         server.hand_out(mean, {**masks, **dict.fromkeys(following, slice(None))})
-        if (own := masks.get(server.rank)) is not None:
-            self.correction[own] += self.rates.comm_prob * _eta(s, server.nodes) * (x - mean)[own]
-        if server.rank in following:
+        if (own := masks.get(node.rank)) is not None:
+            self.correction[own] += node.comm_prob * _eta(s, node.size) * (x - mean)[own]
+        if node.rank in following:
             x[:] = mean
+
+
+def _mask(place: int, size: int, rates: Rates) -> Array:
+    """The coordinates are cut into c blocks, and each member has s in a row."""
+    c, s = rates.cohort, rates.senders
+    return np.arange(place * size // c, (place + s) * size // c) % size
 
 
 def _eta(senders: int, nodes: int) -> float:

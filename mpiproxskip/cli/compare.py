@@ -1,5 +1,4 @@
 import tomllib
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +7,24 @@ import click
 from ..errors import InputError, require
 from ..parallel.signals import StopRequest
 from . import flags
-from .ranks import join, relaunch
+from .ranks import join, load_plugins, relaunch
 from .run import INTERRUPTED
+
+
+def _assigned_lists(context: click.Context, option: click.Parameter, given: Any) -> Any:
+    lists: dict[str, list[str]] = {}
+    for entry in given:
+        for name, words in flags.assignments(context, option, [entry]).items():
+            lists.setdefault(name, []).extend(word.strip() for word in words.split(","))
+    return lists
 
 
 def _as_list(settings: dict[str, Any]) -> dict[str, Any]:
     """A method option that takes several values, by commas or by repetition."""
     if settings.get("is_flag"):
         return settings
+    if settings.get("callback"):
+        return settings | {"metavar": "NAME=VALUE,...", "callback": _assigned_lists}
     kind = click.types.convert_type(settings["type"])
 
     def split(context: click.Context, option: click.Parameter, given: tuple[Any, ...]) -> Any:
@@ -29,19 +38,20 @@ def _as_list(settings: dict[str, Any]) -> dict[str, Any]:
 @click.command()
 @click.argument("file", required=False, type=flags.FOLDER, metavar="[FILE.toml]")
 @click.option("--config", type=flags.FOLDER, metavar="FILE.toml", help="The same as the argument.")
-@flags.with_flags(flags.RANKS, flags.DATA, flags.MODEL)
+@flags.with_flags(flags.RANKS, flags.DATA, flags.PLUGINS, flags.MODEL)
 @flags.with_flags({name: _as_list(settings) for name, settings in flags.METHOD.items()})
 @flags.with_flags(flags.ROUTING)
 @click.option("--seeds", type=int, metavar="N", help="Runs per case, from --seed on. [3]")
 @click.option("--target", type=float, metavar="ERROR", help="Relative error to reach. [1e-6]")
-@click.option("--tune", type=int, metavar="N", help="Try N step sizes per case, and keep the best.")
-@flags.with_flags(flags.LENGTH, flags.OUTPUT, flags.FORMAT)
+@click.option("--tune", type=int, metavar="N", help="Try N or more step sizes, and keep the best.")
+@click.option("--as-published", is_flag=True, help="Give each method a tuned step, and no more.")
+@flags.with_flags(flags.LENGTH, flags.FIGURE, flags.OUTPUT, flags.FORMAT)
 def compare(file: Path | None, config: Path | None, **values: Any) -> int:
     """Compare methods, settings and seeds on one problem, in one MPI job.
 
-    Every combination of the listed values is a case; by default, the six methods, for at most
-    20,000 iterations. Flags override the TOML file. Repeat the command to finish an interrupted
-    comparison: finished runs are kept.
+    Every combination of the listed values is a case; by default, the paper's six methods, for
+    at most 20,000 iterations. --algorithm all has them all. Flags override the TOML file. Repeat
+    the command to finish an interrupted comparison: finished runs are kept.
     """
     values, named = _with_file(file or config, values)
     if (status := relaunch(values["n"])) is not None:
@@ -53,48 +63,47 @@ def compare(file: Path | None, config: Path | None, **values: Any) -> int:
     from ..report.console import Console
     from ..report.folder import check_writable
     from ..workflows import comparing
-    from ..workflows.dataset import Dataset
+    from ..workflows.cases import cases_of
+    from ..workflows.dataset import subject_of
 
+    if values["as_published"] and values["tune"] is None:
+        values["tune"] = comparing.TRIALS_AS_PUBLISHED
     with guarded(comm) as group:
-        options, console = (
-            comparing.ComparisonOptions.pick(values),
-            Console(group.is_root, values["quiet"]),
-        )
-        cases, skipped = comparing.cases_of(values, named, options.target)
-        # The same command gets the same folder, and so finds its finished runs.
-        graphs = [case.settings.along for case in cases if case.settings.along]
-        digest = zlib.crc32(
-            repr((cases, group.size, options.target, options.tune, *graphs)).encode()
-        )
-        folder = values["out"] or Path("runs", f"compare-{digest:08x}")
+        load_plugins(group, values["plugin"])
+        options = comparing.ComparisonOptions.pick(values)
+        console = Console(group.is_root, values["quiet"])
+        cases, skipped = cases_of(values, named, options.target)
+        folder = values["out"] or comparing.usual_folder(cases, group.size, options)
         group.once_on_root(lambda: check_writable(folder))
         with comparing.networks_for(group, cases) as networks:
-            dataset = Dataset(group, cases[0].settings, networks[cases[0].settings.wiring][0])
-            console.describe_data(dataset.describe())
-            for name, reason in skipped.items():
-                console.entry("skipped", f"{name}: {reason}")
+            subject = subject_of(group, cases[0].settings, networks[cases[0].settings.wiring][0])
+            console.describe_data(subject.describe())
+            for reason in dict.fromkeys(skipped.values()):
+                names = ", ".join(name for name in skipped if skipped[name] == reason)
+                console.entry("skipped", f"{names}: {reason.partition('. ')[0]}")
             try:
-                study = comparing.Comparison(dataset, options, folder, request, console)
+                study = comparing.Comparison(subject, options, folder, request, console)
                 runs = study.carry_out(cases, networks)
             except comparing.Interrupted:
                 console.warn(
                     f"interrupted. Finished runs are in {folder}; repeat the command to go on"
                 )
                 return INTERRUPTED
-        console.say(group.on_root(lambda: _report(folder, runs, options.target)))
+        console.say(group.on_root(lambda: _report(folder, runs, options.target, values)))
     return 0
 
 
-def _report(folder: Path, run_folders: list[Path], target: float) -> str:
+def _report(folder: Path, run_folders: list[Path], target: float, values: dict[str, Any]) -> str:
     from ..report import comparison, figures
+    from ..report.cost_figure import Look, cost_figure
     from ..report.curves import curves_of
     from ..report.folder import SavedRun
 
-    runs = [SavedRun.open(path) for path in run_folders]
-    rows = comparison.rows_of(runs)
-    comparison.save_table(folder / "comparison.csv", rows)
-    figures.save(figures.cost_figure(curves_of(runs), "relative_error"), folder / "comparison")
-    return f"\n{comparison.as_text(rows, target)}\nsaved    {folder}/comparison.csv, .png and .pdf"
+    runs, look = [SavedRun.open(path) for path in run_folders], Look.pick(values)
+    rows, stem = comparison.rows_of(runs), folder / "comparison"
+    comparison.save_tables(stem, rows, target)
+    figures.save(cost_figure(curves_of(runs, look.legend), look), stem, figures.FOR_PAPERS)
+    return f"\n{comparison.as_text(rows, target)}\nsaved    {stem}.csv, .tex, .png, .pdf and .svg"
 
 
 def _with_file(
@@ -121,6 +130,7 @@ def _with_file(
     typed = {
         n for n in values if context.get_parameter_source(n) != click.core.ParameterSource.DEFAULT
     }
+    values["set"] = shared.pop("set", {}) | values["set"]
     values |= {name: value for name, value in shared.items() if name not in typed}
     for options in (values, *cases):
         if "variance_reduction" in options:
@@ -142,8 +152,13 @@ def _parsed(path: Path, table: dict[str, Any], method_only: bool) -> dict[str, A
             "See mpiproxskip compare --help.",
         )
         option = options[name]
+        if name == "set" and isinstance(value, dict):
+            each = {n: v if isinstance(v, list) else [v] for n, v in value.items()}
+            value = [f"{n}={one}" for n, several in each.items() for one in several]
         listed = isinstance(value, list)
         require(option.multiple or not listed, f"{path}: {key} takes one value, not a list.")
         words = [str(each) for each in (value if listed else [value])]
+        if name == "plugin":  # from where the command runs, or else from beside the file
+            words = [w if Path(w).exists() else str(path.parent / w) for w in words]
         parsed[name] = option.process_value(context, words if option.multiple else words[0])
     return parsed

@@ -1,12 +1,22 @@
 """Options that several commands share. Defaults live in the records of ``options``."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
-from ..options import ACCELERATIONS, CV, LOSSES, MISSING, NODE_WEIGHTS, PRECONDITIONERS
+from ..options import (
+    ACCELERATIONS,
+    COSTS,
+    CV,
+    LOSSES,
+    METRICS,
+    MISSING,
+    NODE_WEIGHTS,
+    PRECONDITIONERS,
+)
 
 F = TypeVar("F", bound=Callable[..., Any])
 Flags = dict[str, dict[str, Any]]
@@ -33,6 +43,28 @@ def _number_or_cv(text: str) -> float | str:
         raise ValueError(f"{text!r} is neither a number nor {CV}.") from None
 
 
+def _count_or_auto(text: str) -> int | str:
+    try:
+        return text if text == "auto" else int(text)
+    except ValueError:
+        raise ValueError(f"{text!r} is neither a whole number nor auto.") from None
+
+
+def _inches(text: str) -> tuple[float, float]:
+    found = re.fullmatch(r"(\d+\.?\d*)x(\d+\.?\d*)", str(text))
+    if not found or not all(1 <= float(each) <= 100 for each in found.groups()):
+        raise ValueError(f"{text!r} is not a width and height of 1 to 100 inches, as in 6.5x3.")
+    return float(found[1]), float(found[2])
+
+
+def assignments(context: click.Context, option: click.Parameter, given: Any) -> dict[str, str]:
+    pairs = [entry.partition("=") for entry in given]
+    for name, equals, _ in pairs:
+        if not equals:
+            raise click.BadParameter(f"{name!r} has no value. Write NAME=VALUE.")
+    return {name.strip().replace("-", "_"): value.strip() for name, _, value in pairs}
+
+
 RANKS: Flags = {"-n": _value(click.IntRange(1), "N", "Start N ranks here, on however few cores.")}
 
 DATA: Flags = {
@@ -50,6 +82,16 @@ DATA: Flags = {
     "--drop": _value(str, "COLUMN,...", "Leave columns out.", multiple=True),
     "--categorical": _value(str, "COLUMN,...", "Treat columns as words.", multiple=True),
     "--partition": _value(str, "HOW", "iid (default), contiguous, sorted or dirichlet:0.1."),
+}
+
+PLUGINS: Flags = {
+    "--plugin": _value(
+        FOLDER,
+        "FILE.py",
+        "Methods, compressors or problems of your own; repeatable.",
+        multiple=True,
+    ),
+    "--problem": _value(str, "NAME", "In place of --data: least-squares, or a plug-in's."),
 }
 
 FORMAT: Flags = {
@@ -87,8 +129,16 @@ METHOD: Flags = {
     "--algorithm": _value(
         str,
         "NAME",
-        "proxskip (default), local-dsgd, local-gt, k-gt, periodical-gt, led, lbfgs; or with "
-        "rank 0 as a server, compressed-scaffnew, tamuna or locodl.",
+        "proxskip (default), local-dsgd, local-gt, k-gt, periodical-gt, led, dgd, extra, nids, "
+        "choco-sgd, opapc, lbfgs; with rank 0 as a server, compressed-scaffnew, tamuna or locodl; "
+        "or a plug-in's.",
+    ),
+    "--set": _value(
+        str,
+        "NAME=VALUE",
+        "An option of the method, compressor or problem; repeatable.",
+        multiple=True,
+        callback=assignments,
     ),
     "--comm-prob": _value(float, "P", "The chance of a round after each step. [automatic]"),
     "--local-steps": _value(int, "K", "Steps per round: the same as --comm-prob 1/K."),
@@ -102,7 +152,12 @@ METHOD: Flags = {
     "--accelerate": _one_of(
         ACCELERATIONS, "Go beyond the paper's update; off with --step-size. [auto]"
     ),
-    "--compress": _value(str, "HOW", "none (default), float32 or quantize:BITS."),
+    "--compress": _value(
+        str,
+        "HOW",
+        "none (default), float32, quantize:BITS, top-k:0.1, rand-k:0.1, sign, or a plug-in's.",
+    ),
+    "--gossip-steps": _value(_count_or_auto, "T|auto", "Chebyshev exchanges in each round."),
     "--senders": _value(int, "S", "Nodes that upload each coordinate. [half the cohort]"),
     "--cohort": _value(int, "C", "Nodes in each round of tamuna. [three quarters]"),
 }
@@ -118,6 +173,20 @@ LENGTH: Flags = {
     "--tol": _value(float, "TOL", "Relative accuracy to stop at; 0 runs all the iterations."),
     "--record-every": _value(int, "N", "Iterations between trace rows. [automatic]"),
     "--seed": _value(int, "N", "Of the coin, the batches, the partition and the graph. [0]"),
+}
+
+FIGURE: Flags = {
+    "--metric": _one_of(METRICS, "Repeatable. [both errors, else grad_norm_sq]")
+    | {"multiple": True},
+    "--against": _one_of((*COSTS,), "Repeatable. [exchanges, bytes, gradients, seconds]")
+    | {"multiple": True},
+    "--x-scale": _one_of(("linear", "log"), "[log, if the costs differ widely]"),
+    "--y-scale": _one_of(("linear", "log"), "[log]"),
+    "--x-label": _value(str, "TEXT", "In place of the cost's name."),
+    "--y-label": _value(str, "TEXT", "In place of the metric's."),
+    "--title": _value(str, "TEXT", "Above the figure."),
+    "--legend": _value(str, "NAME=TEXT", "Rename a case or method; repeatable.", multiple=True),
+    "--size": _value(_inches, "WxH", "In inches, such as 6.5x3."),
 }
 
 OUTPUT: Flags = {

@@ -5,13 +5,13 @@ import click
 from ..errors import RunError
 from ..parallel.signals import StopRequest
 from . import flags
-from .ranks import join, relaunch
+from .ranks import join, load_plugins, relaunch
 
 INTERRUPTED = 75  # EX_TEMPFAIL: try again
 
 
 @click.command(context_settings={"allow_extra_args": True})
-@flags.with_flags(flags.RANKS, flags.DATA)
+@flags.with_flags(flags.RANKS, flags.DATA, flags.PLUGINS)
 @click.option("--test-data", metavar="SOURCE", help="Data to score the model on at the end.")
 @flags.with_flags(flags.MODEL)
 @click.option("--inference", is_flag=True, help="Fit with no penalty, and add standard errors.")
@@ -47,6 +47,7 @@ def run(**values: Any) -> int:
     from ..workflows.training import OutputOptions, Training
 
     with guarded(comm) as group:
+        load_plugins(group, values["plugin"])
         settings, console = Settings.from_options(values), Console(group.is_root, values["quiet"])
         training = Training(group, settings, OutputOptions.pick(values), request, console)
         summary = training.carry_out()

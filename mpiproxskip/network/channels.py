@@ -10,6 +10,9 @@ from ..arrays import Array
 from ..parallel.compiler import machine_code
 from ..parallel.kernels.streams import stream_key
 from ..parallel.transport import Exchange
+from ..plugins.choices import Choices
+from .coding import Coder
+from .compressors import is_packed
 from .kernels import mixing, packing
 from .links import Links
 from .network import Network
@@ -63,6 +66,30 @@ class ExactChannel(Channel):
         self.exchange.run()
         self._disagree(rate)
         return self.move
+
+
+class ChebyshevChannel(ExactChannel):
+    """With G in place of I − W."""
+
+    def __init__(self, links: Links, x: Array) -> None:
+        polynomial = links.chebyshev
+        assert polynomial
+        self._x, self._rest, self.move = x, x.copy(), np.zeros_like(x)
+        self._hop = hop = ExactChannel(links, self._rest)
+        self._scale, self._momenta = polynomial.scale, polynomial.momenta()
+        self.exchange, self.copies = hop.exchange, hop.copies
+        self.message_bytes = polynomial.steps * hop.message_bytes
+
+    def mix(self) -> None:
+        self._x -= self.disagreement(1.0)
+
+    def disagreement(self, rate: float) -> Array:
+        earlier = taken = np.zeros_like(self._x)
+        for momentum in self._momenta:
+            np.subtract(self._x, taken, out=self._rest)
+            step = taken - earlier + self._hop.disagreement(self._scale)
+            earlier, taken = taken, earlier + momentum * step
+        return np.multiply(taken, rate, out=self.move)
 
 
 class CompressedChannel(Channel):
@@ -143,6 +170,35 @@ class LinkwiseChannel(Channel):
         return {"known": self.copies, "draws": self._draws}
 
 
+class CodedChannel(Channel):
+    """The same through any compressor, in NumPy."""
+
+    def __init__(self, links: Links, x: Array, coder: Coder, seed: int | None) -> None:
+        self._links, self._x, self._coder = links, x, coder
+        ranks, self._share = links.network.neighbours, _rounding(links.network, seed)[1]
+        self.exchange, self.move = Exchange(lambda: None), np.zeros(len(x))
+        self.message_bytes = coder.trial(len(x))[1]
+        own = len(ranks) if links.vary else 1  # copies of this node
+        self.copies = np.tile(x.astype(float), (own + len(ranks), 1))
+        self._rows = {rank: (at * links.vary, own + at) for at, rank in enumerate(ranks)}
+
+    def disagreement(self, rate: float) -> Array:
+        coder, copies, rows, weights = self._coder, self.copies, self._rows, self._links.weights()
+        sent = {row: coder.encode(self._x - copies[row]) for row in {rows[r][0] for r in weights}}
+        got = coder.swap({rank: sent[rows[rank][0]] for rank in weights}, self.move)
+        changes = {row: coder.decode(payload, self.move) for row, payload in sent.items()}
+        changes |= {rows[rank][1]: change for rank, change in got.items()}
+        estimates, self.move[:] = {row: copies[row] + q for row, q in changes.items()}, 0
+        for row, change in changes.items():
+            copies[row] += self._share * change
+        for rank, weight in weights.items():
+            self.move += rate * weight * (estimates[rows[rank][0]] - estimates[rows[rank][1]])
+        return self.move
+
+    def state(self) -> dict[str, Array]:
+        return {"known": self.copies}
+
+
 def _rounding(network: Network, seed: int | None) -> tuple[int, float]:
     """The key of the random stream, and the share of each difference that the copies take up."""
     return (-1, 1.0) if seed is None else (stream_key(seed, network.rank, 3), 0.5)
@@ -151,8 +207,11 @@ def _rounding(network: Network, seed: int | None) -> tuple[int, float]:
 class Gossip:
     """Opens the channels of one method."""
 
-    def __init__(self, links: Links, compress: str, seed: int | None) -> None:
+    def __init__(
+        self, links: Links, compress: str, seed: int | None, choices: Choices = ()
+    ) -> None:
         self.links, self.compress, self._seed = links, compress, seed
+        self.coder = Coder(links, compress, choices, links.seed if seed is None else seed)
         self.channels: list[Channel] = []
         self.message_bytes = 0  # to one neighbour in a round; for steering, not for the accounts
 
@@ -162,12 +221,16 @@ class Gossip:
         return channel
 
     def exact(self, x: Array) -> ExactChannel:
-        return self._open(ExactChannel(self.links, x))
+        return self._open(
+            (ChebyshevChannel if self.links.chebyshev else ExactChannel)(self.links, x)
+        )
 
     def compressible(self, x: Array) -> Channel:
         """A channel that follows ``--compress``."""
         if self.compress == "none":
             return self.exact(x)
+        if not is_packed(self.compress):
+            return self._open(CodedChannel(self.links, x, self.coder, self._seed))
         kind = LinkwiseChannel if self.links.vary else CompressedChannel
         return self._open(kind(self.links, x, self.compress, self._seed))
 

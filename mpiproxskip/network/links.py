@@ -3,8 +3,9 @@
 import numpy as np
 
 from ..arrays import Array
-from ..errors import require
+from ..parallel.in_step import InStep
 from ..parallel.transport import Exchange, Ledger
+from .chebyshev import Chebyshev
 from .network import Network
 from .topologies import SERVER
 
@@ -14,13 +15,17 @@ BLOCK = 1024  # rounds drawn at a time
 class Links:
     """One rank's. Where they ``vary``, messages go point to point."""
 
-    def __init__(self, network: Network, ledger: Ledger, loss: float = 0.0, seed: int = 0) -> None:
+    def __init__(
+        self,
+        network: Network,
+        ledger: Ledger,
+        loss: float = 0.0,
+        seed: int = 0,
+        gossip_steps: int | str | None = None,
+    ) -> None:
         layout = network.layout
-        require(
-            not loss or layout.topology not in ("allreduce", SERVER),
-            "--link-loss is for gossip on a graph, not for an all-reduce or a server. Leave it "
-            "out, or use --algorithm proxskip with a --topology such as complete.",
-        )
+        self.chebyshev = Chebyshev.of(layout.spectrum, gossip_steps) if gossip_steps else None
+        self.spectrum = self.chebyshev.spectrum if self.chebyshev else layout.spectrum  # as felt
         self.network, self._loss, self.seed = network, loss, seed
         self.transport = network.transport(ledger)
         changing = bool(loss or layout.matchings) and layout.nodes > 1
@@ -33,7 +38,25 @@ class Links:
     @property
     def gap(self) -> float:
         """The spectral gap of a fixed graph on which the corrections would settle as fast."""
-        return self.network.layout.spectrum.gap * self.survival * self.chance
+        return self.spectrum.gap * self.survival * self.chance
+
+    def keep_in_step(self) -> InStep:
+        """From now on, notice nodes that make different calls."""
+        rank, nodes = self.network.rank, self.network.layout.nodes
+        ring = sorted(
+            {(rank - 1) % nodes, (rank + 1) % nodes} - {rank}
+        )  # an all-reduce has no edges
+        self.transport = guard = InStep(self.transport, self.network.neighbours or ring)
+        return guard
+
+    def weights(self, on_average: bool = False) -> dict[int, float]:
+        """W's entry for each neighbour whose link is up in this round."""
+        network, nodes = self.network, self.network.layout.nodes
+        if network.layout.topology == "allreduce":
+            return {rank: 1 / nodes for rank in range(nodes) if rank != network.rank}
+        places = self.up() if self.vary and not on_average else range(len(network.weights))
+        share = self.chance if on_average else 1.0
+        return {network.neighbours[at]: share * float(network.weights[at]) for at in places}
 
     def up(self) -> list[int]:
         """Those of this round, as places among the neighbours."""

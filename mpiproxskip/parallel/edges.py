@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from .transport import Exchange, Ledger, Operation, Transport
+from .transport import Exchange, Ledger, Letter, Operation, Transport
 
 
 class Branch(NamedTuple):
@@ -49,6 +49,9 @@ class AlongEdges(Transport):
 
     def swap(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
         self._carrier.swap(outgoing, incoming)
+
+    def post(self, outgoing: Mapping[int, bytes], tag: int = 0) -> dict[int, Letter]:
+        return self._carrier.post(outgoing, tag)
 
     @contextmanager
     def _crossing(self, branch: Branch) -> Iterator[Branch]:

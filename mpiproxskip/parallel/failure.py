@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from ..errors import EXPECTED
+from ..plugins.blame import blaming
 from .group import Group
 from .memory import out_of_memory
 from .mpi import MPITransport
@@ -15,6 +16,7 @@ from .runtime import Communicator, one_thread
 from .transport import Transport
 
 PATIENCE_SECONDS = 5.0
+SPEAKING = 1  # a tag
 
 
 @contextmanager
@@ -24,16 +26,18 @@ def guarded(comm: "Communicator | None") -> Iterator[Group]:
     An expected error that all ranks raise is passed on. Anything else aborts the job.
     """
     if comm is None or comm.size == 1:
-        yield Group()
+        with blaming():
+            yield Group()
         return
     world = MPITransport(comm)
     private, roll_call = world.duplicate(), _for_roll_call(world)
     group = Group(private)
     try:
-        with one_thread(comm.size):
+        with one_thread(comm.size), blaming():
             yield group
     except EXPECTED as error:
         if not _all_arrive(group.transport.over(roll_call)):
+            _leave_the_word_to_one(roll_call)
             abort(world, str(error), error.exit_status)
         raise
     except MemoryError:
@@ -75,6 +79,23 @@ def _all_arrive(roll_call: Transport) -> bool:
     except TimeoutError:
         return False
     return True
+
+
+def _leave_the_word_to_one(roll_call: MPITransport) -> None:
+    """Of several ranks that have failed, the first goes on at once, and the others much later."""
+    others = [rank for rank in range(roll_call.size) if rank != roll_call.rank]
+
+    def hears(ranks: list[int]) -> bool:
+        # Twice, since a first probe may only let the library catch up.
+        return any(roll_call.was_nudged(rank, SPEAKING, wait=False) for rank in 2 * ranks)
+
+    if not hears(others):
+        for rank in others:
+            roll_call.nudge(rank, SPEAKING)
+        time.sleep(0.3)
+        if not hears(others[: roll_call.rank]):
+            return
+    time.sleep(PATIENCE_SECONDS)
 
 
 def abort(world: MPITransport, reason: str, status: int) -> NoReturn:

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..arrays import Array
 from .runtime import Communicator, mpi
-from .transport import Exchange, Operation, Transport
+from .transport import Exchange, Letter, Operation, Transport
 
 _NOTHING = np.empty(0, np.uint8)
 
@@ -71,10 +71,21 @@ class MPITransport(Transport):
 
     def swap(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
         comm, began = self.comm, perf_counter()
-        requests = [comm.Irecv(buffer, rank) for rank, buffer in incoming.items() if buffer.size]
+        requests = [comm.Irecv(each, rank, 0) for rank, each in incoming.items() if each.size]
         requests += [comm.Isend(buffer, rank) for rank, buffer in outgoing.items() if buffer.size]
         self._wait(requests)
         self.ledger.note(sum(each.nbytes for each in outgoing.values()), perf_counter() - began)
+
+    def post(self, outgoing: Mapping[int, bytes], tag: int = 0) -> dict[int, Letter]:
+        comm, began, status, arrivals = self.comm, perf_counter(), mpi().Status(), []
+        requests = [comm.Isend(payload, rank, tag) for rank, payload in outgoing.items()]
+        for rank in outgoing:
+            message = comm.Mprobe(rank, status=status)
+            arrivals.append((rank, status.tag, buffer := bytearray(status.count)))
+            requests.append(message.Irecv(buffer))
+        self._wait(requests)
+        self.ledger.note(sum(map(len, outgoing.values())), perf_counter() - began)
+        return {rank: Letter(theirs, bytes(buffer)) for rank, theirs, buffer in arrivals}
 
     def _wait(self, requests: list[Any]) -> None:
         if self.patience == math.inf:

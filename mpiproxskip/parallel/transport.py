@@ -69,10 +69,16 @@ class Exchange(NamedTuple):
     close: Callable[[], None] = lambda: None
 
 
+class Letter(NamedTuple):
+    tag: int
+    payload: bytes
+
+
 class Transport:
     """This one is a single node's, and sends nothing. Arrays are contiguous and filled in place.
 
-    All ranks make the same calls in the same order, except ``swap``, which pairs of ranks make.
+    All ranks make the same calls in the same order, except ``swap`` and ``post``, which pairs of
+    ranks make.
     """
 
     rank, size = 0, 1
@@ -108,6 +114,10 @@ class Transport:
 
     def swap(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
         """Send to and receive from these ranks. Empty buffers stay at home."""
+
+    def post(self, outgoing: Mapping[int, bytes], tag: int = 0) -> dict[int, Letter]:
+        """Send to these ranks, and receive a message of any length and tag from each."""
+        return {}
 
     def all_reduce(self, values: Array, operation: Operation) -> None:
         """All ranks get the same bits."""

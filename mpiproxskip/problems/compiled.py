@@ -4,12 +4,12 @@ import copy
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from ..errors import require
 from ..options import MethodOptions
 from ..parallel.compiler import machine_code
 from ..parallel.kernels.streams import stream_key
@@ -101,22 +101,45 @@ class CompiledSteps(LocalSteps):
         self._problem, self._variables, self._step_size = problem, variables, float(step_size)
         self._fixed = _kernel_arguments(problem, variables, sampling)
         self._work = self._fixed[-1]
-        self.gradient = self._work.gradient
+        self.gradient, self._scratch = self._work.gradient, np.zeros_like(problem.start)
+        rows, terms, *rest = self._fixed
+        smooth: list[Any] = [
+            rows,
+            terms._replace(l1=0.0),
+            *rest,
+            self._scratch,
+            self._scratch,
+            0.0,
+            0,
+        ]
+        self._descend = machine_code(descend, *smooth)
+        self._smooth = partial(self._descend, *smooth)  # no step and no prox: only the gradient
 
     def bind(self, u: Array, correction: Array) -> Callable[[int], None]:
-        bound = (*self._fixed, u, correction, self._step_size)
-        self._take = partial(machine_code(descend, *bound, 1), *bound)
-        return self._take
+        self._u = u
+        return partial(self._descend, *self._fixed, u, correction, self._step_size)
 
-    def look_ahead(self) -> Array:
-        self._take(0)
+    def look_ahead(self, u: Array | None = None) -> Array:
+        self.bind(self._u if u is None else u, self._scratch)(0)
         return self.gradient
 
+    def gradient_at(self, u: Array) -> Array:
+        self._scratch[:] = u
+        self._smooth()
+        self._work.counts[LOOKED_AHEAD] = 0
+        return self.gradient.copy()
+
+    def prox(self, u: Array, step: float) -> Array:
+        settled = u.astype(float)
+        if self._problem.l1:
+            threshold = step * self._problem.l1 * self._problem.unit
+            if self._variables.kind == DIAGONAL:
+                threshold *= self._variables.scale[: len(threshold)]
+            w = self._problem.coefficients(settled)
+            w -= np.clip(w, -threshold, threshold)
+        return settled
+
     def split_off_penalty(self) -> tuple[LocalSteps, LocalSteps]:
-        require(
-            not self._problem.l1,
-            "locodl is for smooth objectives. Leave out --l1, or use another --algorithm.",
-        )
         own = copy.copy(self._problem)
         own.l2 /= 2
         shared = own.on_rows(slice(0))
@@ -127,15 +150,8 @@ class CompiledSteps(LocalSteps):
         )
 
     def point(self, u: Array) -> Array:
-        if not self._problem.l1 or self._work.counts[LOOKED_AHEAD]:
-            return self._variables.to_point(u)
-        threshold = self._step_size * self._problem.l1 * self._problem.unit
-        if self._variables.kind == DIAGONAL:
-            threshold *= self._variables.scale[: len(threshold)]
-        settled = u.copy()
-        w = self._problem.coefficients(settled)
-        w -= np.clip(w, -threshold, threshold)
-        return self._variables.to_point(settled)
+        is_due = self._problem.l1 and not self._work.counts[LOOKED_AHEAD]
+        return self._variables.to_point(self.prox(u, self._step_size) if is_due else u)
 
     @property
     def row_gradients(self) -> int:

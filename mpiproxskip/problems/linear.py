@@ -17,7 +17,7 @@ from ..parallel.group import Group
 from ..parallel.memory import Allowance, allowance
 from . import moments
 from .kernels.records import BLOCK_ROWS, Rows, Terms
-from .steps import Problem
+from .steps import NodeProblem
 from .variables import Variables
 from .weighting import loss_of, row_weights
 
@@ -25,7 +25,7 @@ BYTES_PER_PARAMETER = 8 * 30  # vectors of the method, its channels and the moni
 BLOCKED_FEATURES = 64  # wider rows vectorise well as they are
 
 
-class LinearProblem(Problem):
+class LinearProblem(NodeProblem):
     """x is (outputs, width), flattened: coefficients in the data's own units, then the intercept.
 
     Standardizing leaves the data alone. It measures each coefficient in its own ``unit`` in the

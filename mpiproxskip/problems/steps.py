@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 from ..arrays import Array
 
@@ -15,20 +16,28 @@ class LocalSteps(ABC):
     def bind(self, u: Array, correction: Array) -> Callable[[int], None]:
         """Return ``take(k)``, which k times sets u −= αg(u) + correction."""
 
-    def look_ahead(self) -> Array:
-        """The gradient that the next step will use; it is not drawn again."""
+    def look_ahead(self, u: Array | None = None) -> Array:
+        """The gradient that the next step will use, from u if it is a new array."""
         return self.gradient
 
+    def gradient_at(self, u: Array) -> Array:
+        """As a new array, for a method that takes its own steps."""
+        raise NotImplementedError
+
+    def prox(self, u: Array, step: float) -> Array:
+        """Of the L1 term, as a new array."""
+        return u.astype(self.gradient.dtype)
+
     @abstractmethod
-    def state(self) -> dict[str, Array]:
-        """The arrays that a checkpoint saves, and restores in place."""
+    def state(self) -> dict[str, Any]:
+        """What a checkpoint saves, and restores in place."""
 
     def split_off_penalty(self) -> tuple["LocalSteps", "LocalSteps"]:
         """Steps without half of the L2 penalty, and steps on that half alone."""
         raise NotImplementedError
 
     def point(self, u: Array) -> Array:
-        """The iterate x that u stands for, after any prox that is still due."""
+        """The iterate x that u stands for, after any prox that the last step left due."""
         return u
 
     @property
@@ -36,7 +45,7 @@ class LocalSteps(ABC):
         return 0
 
 
-class Problem(ABC):
+class NodeProblem(ABC):
     """One node's function f_i of a flat vector x."""
 
     start: Array

@@ -1,16 +1,27 @@
 """The table of a comparison: each case's median cost to the target."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 from .. import files
 from .folder import SavedRun
-from .tables import aligned, in_bytes, in_seconds, write_csv
+from .given import given_to
+from .tables import aligned, as_latex, in_bytes, in_seconds, write_csv
 
 COSTS = ("iterations", "rounds", "gossip_bytes", "total_bytes", "seconds")
-TRAFFIC = ("exchanges", "collectives")  # runs of earlier releases lack them
+LATER = ("exchanges", "collectives", "gradients")  # runs of earlier releases lack them
+HEADER: tuple[str, ...] = (
+    "case",
+    "reached",
+    "iterations",
+    "gradients",
+    "rounds",
+    "exchanges",
+    "collectives",
+)
+HEADER += ("gossip", "total bytes", "solve time", "given")
 
 
 def rows_of(runs: Sequence[SavedRun]) -> list[dict[str, Any]]:
@@ -19,7 +30,8 @@ def rows_of(runs: Sequence[SavedRun]) -> list[dict[str, Any]]:
         cases.setdefault(run.summary["case"], []).append(run.summary)
     rows = []
     for name, summaries in cases.items():
-        costs = [s["target"]["cost"] for s in summaries if s["target"]["cost"]]
+        targets = [summary["target"] for summary in summaries]
+        costs = [target["cost"] for target in targets if target["cost"]]
         rows.append(
             {
                 "case": name,
@@ -29,9 +41,12 @@ def rows_of(runs: Sequence[SavedRun]) -> list[dict[str, Any]]:
                 "diverged": sum(summary["status"] == "diverged" for summary in summaries),
                 **{key: _median(costs, key) for key in COSTS},
                 "setup_seconds": median(summary["seconds"]["setup"] for summary in summaries),
-                "least_error": median(summary["target"]["least_error"] for summary in summaries),
+                "least_error": _median(targets, "least_error"),
                 "iteration_limit": summaries[0]["parameters"]["iteration_limit"],
-                **{key: _median(costs, key) for key in TRAFFIC},
+                **{key: _median(costs, key) for key in LATER},
+                "least_error_at_nodes": _median(targets, "least_error_at_nodes"),
+                "step_size": summaries[0]["parameters"]["step_size"],
+                "given": given_to(summaries),
             }
         )
     return rows
@@ -42,26 +57,36 @@ def _median(costs: list[dict[str, float]], key: str) -> float | None:
     return median(known) if known else None
 
 
-def save_table(path: Path, rows: Sequence[dict[str, Any]]) -> None:
-    with files.writing(path):
-        write_csv(path, list(rows[0]), [row.values() for row in rows])
+def save_tables(stem: Path, rows: Sequence[dict[str, Any]], target: float) -> None:
+    """As CSV, and as LaTeX."""
+    with files.writing(stem):
+        write_csv(stem.with_suffix(".csv"), list(rows[0]), [row.values() for row in rows])
+        with files.replacing(stem.with_suffix(".tex")) as file:
+            file.write(f"% {_title(target)}\n{as_latex(HEADER, map(_cells, rows))}".encode())
+
+
+def _title(target: float) -> str:
+    return f"Cost to a relative error of {target:g} (median over the seeds that reached it)"
+
+
+def _cells(row: dict[str, Any]) -> list[str]:
+    counts = ("iterations", "gradients", "rounds", "exchanges", "collectives")
+    forms: dict[str, Callable[[float], str]] = dict.fromkeys(counts, "{:,.0f}".format)
+    forms |= {"gossip_bytes": in_bytes, "total_bytes": in_bytes, "seconds": in_seconds}
+    costs = ["-" if row[key] is None else form(row[key]) for key, form in forms.items()]
+    return [row["case"], f"{row['reached']}/{row['seeds']}", *costs, row["given"]]
+
+
+def _shortfall(row: dict[str, Any], target: float) -> str:
+    why = "it diverged" if row["diverged"] else f"its error fell to {row['least_error']:.1e}"
+    if row["least_error_at_nodes"] is not None and not row["diverged"]:
+        why += f", and at the nodes to {row['least_error_at_nodes']:.1e}"
+    return (
+        f"{row['case']} never reached {target:g} in {row['iteration_limit']:,} iterations: {why}."
+    )
 
 
 def as_text(rows: Sequence[dict[str, Any]], target: float) -> str:
-    cells, remarks, counts = [], [], ("iterations", "rounds", *TRAFFIC)
-    for row in rows:
-        costs = ["-"] * len(COSTS + TRAFFIC)
-        if row["reached"]:
-            costs = ["-" if row[key] is None else f"{row[key]:,.0f}" for key in counts]
-            costs += [in_bytes(row["gossip_bytes"]), in_bytes(row["total_bytes"])]
-            costs.append(in_seconds(row["seconds"]))
-        else:
-            why = (
-                "it diverged" if row["diverged"] else f"its error fell to {row['least_error']:.1e}"
-            )
-            limit = f"{row['iteration_limit']:,} iterations"
-            remarks.append(f"{row['case']} never reached {target:g} in {limit}: {why}.")
-        cells.append([row["case"], f"{row['reached']}/{row['seeds']}", *costs])
-    header = ("case", "reached", *counts, "gossip", "total bytes", "solve time")
-    title = f"Cost to a relative error of {target:g} (median over the seeds that reached it):"
-    return "\n".join([title, aligned(header, cells), *remarks])
+    remarks = [_shortfall(row, target) for row in rows if not row["reached"]]
+    table = aligned(HEADER, map(_cells, rows), ends_in_words=True)
+    return "\n".join([f"{_title(target)}:", table, *remarks])

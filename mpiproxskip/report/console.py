@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..network.topologies import SERVER
 from ..parallel.terminal import terminal_width
-from .tables import counted, in_bytes, in_seconds, in_words
+from .tables import counted, in_bytes, in_seconds, in_words, without_nan
 
 if TYPE_CHECKING:
     from ..network.network import Network
@@ -42,6 +42,10 @@ class Console:
             sys.stderr.flush()
 
     def describe_data(self, data: dict[str, Any]) -> None:
+        if "set" in data:
+            facts = [counted(data["parameters"], "parameter"), *_listed(data["set"])]
+            self.entry("problem", f"{data['source']}: {', '.join(facts)}")
+            return
         facts = [counted(data["rows"], "row"), counted(data["features"], "feature")]
         facts += ["sparse"] * data["sparse"]
         facts.append(counted(data["classes"], "class") if data["classes"] else "regression")
@@ -97,12 +101,11 @@ class Console:
         return report
 
     def describe_fit(self, parameters: dict[str, Any]) -> None:
-        penalties = [f"{n} {parameters[n]:.3g}" for n in ("l1", "nonconvex") if parameters[n]]
-        penalties += ["balanced classes"] * bool(parameters["class_weight"])
-        self.entry(
-            "model",
-            ", ".join([f"{parameters['loss']} loss, l2 {parameters['l2']:.3g}", *penalties]),
-        )
+        if "loss" in parameters:
+            terms = [f"{n} {parameters[n]:.3g}" for n in ("l1", "nonconvex") if parameters[n]]
+            terms += ["balanced classes"] * bool(parameters["class_weight"])
+            loss = f"{parameters['loss']} loss, l2 {parameters['l2']:.3g}"
+            self.entry("model", ", ".join([loss, *terms]))
         self._first_parameters = parameters
         self.entry("method", f"{parameters['algorithm']}: {_chosen(parameters)}")
 
@@ -114,7 +117,9 @@ class Console:
         outcome = {"max_iterations": "stopped at the limit"}.get(
             summary["status"], summary["status"]
         )
-        self.entry("result", f"{outcome} after {work}; objective {summary['objective'] or 0:.9g}")
+        known = without_nan(summary["objective"])  # a problem need not have one
+        value = "" if known is None else f"; objective {known:.9g}"
+        self.entry("result", f"{outcome} after {work}{value}")
         if summary["status"] == "converged" and (remark := summary["message"].partition("; ")[2]):
             self.entry("", remark)
         for number, line in enumerate(self.largest):
@@ -154,7 +159,7 @@ class Console:
             if now >= due and progress.rounds:
                 due = now + min(60, max(2, (now - began) / 4))
                 line, seen = _status(progress), progress.latest
-                if seen and seen.iteration > shown:
+                if seen and seen.iteration > shown and not math.isnan(seen.objective):
                     line += f"; objective {seen.objective:.6g} at iteration {seen.iteration:,}"
                     shown = seen.iteration
                 self.entry("running", line)
@@ -167,18 +172,23 @@ def _chosen(parameters: dict[str, Any]) -> str:
     parts = ["accelerated"] * (parameters["accelerate"] != "none")
     if parameters["step_size"]:
         parts.append(f"step size {parameters['step_size']:.3g}")
-        parts.append(counted(steps, "local step") if steps else f"p {parameters['comm_prob']:.3g}")
+        p = parameters["comm_prob"]
+        parts += [counted(steps, "local step")] if steps else [f"p {p:.3g}"] * bool(p < 1 or chi)
     parts += [f"chi {chi:.3g}"] if chi else []
     if parameters["precondition"] != "none":
         parts.append(f"{parameters['precondition']} preconditioning")
     if parameters["batch_size"]:
         reduced = " with variance reduction" * parameters["variance_reduction"]
         parts.append(f"batches of {parameters['batch_size']}{reduced}")
-    parts += [
-        f"{name} {parameters[name]}" for name in ("senders", "cohort") if parameters.get(name)
-    ]
+    names = ("senders", "cohort", "gossip_steps")
+    parts += _listed({n.replace("_", " "): parameters[n] for n in names if parameters.get(n)})
+    parts += _listed(parameters.get("set", {}))
     parts += [parameters["compress"]] * (parameters["compress"] != "none")
     return ", ".join(parts) or "no preconditioning"
+
+
+def _listed(values: dict[str, Any]) -> list[str]:
+    return [f"{n} {v:g}" if isinstance(v, float) else f"{n} {v}" for n, v in values.items()]
 
 
 def _status(progress: Progress) -> str:

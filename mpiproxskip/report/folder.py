@@ -25,7 +25,7 @@ from .tables import in_bytes, without_nan, write_csv
 
 FORMAT_VERSION = 1
 SUMMARY, TRACE, MODEL = "summary.json", "trace.csv", "model.npz"
-COEFFICIENTS, CV_CURVE = "coefficients.csv", "cv"
+COEFFICIENTS, CV_CURVE, SOLUTION = "coefficients.csv", "cv", "x.npy"
 
 
 def fresh_name(*words: str) -> Path:
@@ -79,8 +79,8 @@ def write_run(
     folder: Path,
     summary: dict[str, Any],
     trace: dict[str, Array],
-    model: Model | None,
-    coefficients: Coefficients,
+    fit: tuple[Model, Coefficients] | None = None,
+    solution: Array | None = None,
 ) -> None:
     """A new folder appears whole. In an old one, the summary goes first and returns last."""
     exists = folder.exists()
@@ -91,7 +91,11 @@ def write_run(
             files.write_json(stage / SUMMARY, without_nan(summary))
             columns = [column.tolist() for column in trace.values()]
             write_csv(stage / TRACE, list(trace), zip(*columns, strict=True))
-            if model:
+            if solution is not None:
+                with files.replacing(stage / SOLUTION) as file:
+                    np.save(file, solution)
+            if fit:
+                model, coefficients = fit
                 model.save(stage / MODEL)
                 write_csv(stage / COEFFICIENTS, coefficients.header, coefficients.rows())
             if "cv" in summary:
@@ -99,7 +103,8 @@ def write_run(
 
                 save(cv_figure(summary["cv"], summary["parameters"]["loss"]), stage / CV_CURVE)
             if exists:
-                for name in (SUMMARY, MODEL, COEFFICIENTS, f"{CV_CURVE}.png", f"{CV_CURVE}.pdf"):
+                curves = f"{CV_CURVE}.png", f"{CV_CURVE}.pdf"
+                for name in (SUMMARY, MODEL, COEFFICIENTS, SOLUTION, *curves):
                     (folder / name).unlink(missing_ok=True)
                 for path in sorted(stage.iterdir(), key=lambda path: path.name == SUMMARY):
                     os.replace(path, folder / path.name)
@@ -137,5 +142,9 @@ class SavedRun:
         require(
             self.summary["status"] != "diverged",
             f"the run in {self.folder} diverged and left no model. Repeat it with smaller steps.",
+        )
+        require(
+            "problem" not in self.summary.get("identity", {}).get("options", {}),
+            f"the run in {self.folder} solved a --problem, and has no model. Read its {SOLUTION}.",
         )
         return Model.load(self.folder / MODEL)

@@ -40,13 +40,27 @@ def in_words(score: dict[str, float]) -> str:
     return "; ".join(filter(None, [first, ", ".join(more)]))
 
 
-def aligned(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def aligned(
+    header: Sequence[str], rows: Iterable[Sequence[object]], ends_in_words: bool = False
+) -> str:
     """A plain-text table, its first column set left and the others right."""
     cells = [[str(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    widths[-1] *= not ends_in_words
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells
     )
+
+
+def as_latex(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A tabular for the booktabs package, with words in its first and last columns."""
+    named = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum", "<": "less", ">": "greater"}
+    escapes = {sign: rf"\text{name}{{}}" for sign, name in named.items()}
+    table = str.maketrans(escapes | {sign: "\\" + sign for sign in "&%$#_{}"} | {"[": "{[}"})
+    top, *body = (" & ".join(c.translate(table) for c in row) + r" \\" for row in (header, *rows))
+    begin = rf"\begin{{tabular}}{{l{'r' * (len(header) - 2)}l}}"
+    lines = [begin, r"\toprule", top, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""]
+    return "\n".join(lines)
 
 
 def _cell(value: Any) -> Any:

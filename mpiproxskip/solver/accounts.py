@@ -8,9 +8,10 @@ import numpy as np
 from ..arrays import Array
 from ..parallel.transport import ACCOUNTS, by_account
 from .nodes.base import Node
-from .trace import COSTS, Trace
+from .trace import WHOLE, Trace
 
 SECONDS = ("solve", "compute", "communicate", "monitor")
+SUMMED = ("bytes_sent", "total_bytes", "gradients", "relative_error_at_nodes")  # over the ranks
 FIGURES = ("host", "neighbours", "gossip_bytes", "row_gradients", "rows")
 
 
@@ -26,29 +27,35 @@ def settle_accounts(node: Node, trace: Trace, elapsed: float) -> dict[str, Any]:
         {"rank": rank, **_named(FIGURES, figures), "seconds": _named(SECONDS, times)}
         for rank, (figures, times) in enumerate(rows)
     ]
+    errors = ["relative_error", "relative_error_at_nodes"] * (trace.reference is None)
+    columns = {name: column for name, column in columns.items() if name not in errors}
+    added = {name: columns[name] for name in SUMMED if name in columns}
     parts: list[Any] = [
-        [*by_account(ledger.sent).values()],
-        columns["bytes_sent"],
+        [*by_account(ledger.sent).values(), node.problem.rows or node.problem.rows is None],
+        np.concatenate([*added.values()]),
         columns["seconds"],
         seconds,
     ]
     ends = np.cumsum([len(each) for each in parts[:-1]])
 
     def combine(*two: Array) -> Array:
-        sent, gossip, times, slowest = zip(*(np.split(each, ends) for each in two), strict=True)
-        return np.concatenate([sum(sent), sum(gossip), np.maximum(*times), max(slowest, key=tuple)])
+        sent, sums, times, slowest = zip(*(np.split(each, ends) for each in two), strict=True)
+        return np.concatenate([sum(sent), sum(sums), np.maximum(*times), max(slowest, key=tuple)])
 
     totals = group.all_reduce(np.concatenate(parts), combine)
-    sent, gossip, columns["seconds"], slowest = np.split(totals, ends)
+    sent, sums, columns["seconds"], slowest = np.split(totals, ends)
+    sent, all_rows = sent[:-1], sent[-1]
     sent[ACCOUNTS.index("monitor")] += 2 * (group.size - 1) * totals.nbytes  # that reduction's own
-    columns["bytes_sent"] = gossip.astype(np.int64)
-    unwanted = (*COSTS, *["relative_error"] * (trace.reference is None))
+    columns |= zip(added, np.split(sums, len(added)), strict=True)
+    columns["gradients"] /= all_rows
+    if not errors:
+        columns["relative_error_at_nodes"] /= group.size
     return {
         "bytes": _named(ACCOUNTS, sent.astype(np.int64).tolist()),
         "collectives": by_account(ledger.collectives),
         "exchanges": ledger.exchanges,
         "seconds": _named(SECONDS, slowest.tolist()),
-        "trace": {name: column for name, column in columns.items() if name not in unwanted},
+        "trace": {name: c.astype(np.int64) if name in WHOLE else c for name, c in columns.items()},
         "ranks": ranks,
     }
 

@@ -5,16 +5,27 @@ from time import perf_counter
 import numpy as np
 
 from ..algorithms import algorithm_named, completed
-from ..algorithms.base import Algorithm, Method, Rates
+from ..algorithms.base import (
+    EXTRAPOLATION,
+    IMPLICIT_STEPS,
+    PRECONDITIONING,
+    RESTARTS,
+    Algorithm,
+    Method,
+)
+from ..algorithms.local_dsgd import LocalDSGD
+from ..algorithms.peer import Rates
 from ..arrays import Array
 from ..errors import require
 from ..network.links import Links
 from ..network.network import Network
 from ..options import MethodOptions, StopOptions
 from ..parallel.group import Group
+from ..plugins.base import is_built_in
 from ..problems.centring import recentred
+from ..problems.function import FunctionProblem
 from ..problems.linear import LinearProblem
-from ..problems.steps import Problem
+from ..problems.steps import NodeProblem
 from .loop import Solver
 from .nodes.all_reduce import AllReduceNode
 from .nodes.base import Node
@@ -31,6 +42,7 @@ from .tuning.base import Given, Tuner
 from .tuning.explicit import ExplicitTuner
 from .tuning.implicit import ImplicitTuner
 from .tuning.preconditioner import PreconditioningTuner
+from .tuning.stated import StatedTuner
 
 ITERATIONS = 1_000_000
 ITERATIONS_WHEN_INEXACT = 50_000  # full gradients that cannot reach the optimum anyway
@@ -41,17 +53,23 @@ CHI_FOR_COARSE_ROUNDING = {"quantize:2": 4.0, "quantize:3": 1.5}  # times the le
 def build_solver(
     group: Group,
     network: Network,
-    problem: Problem,
+    problem: LinearProblem | FunctionProblem,
     options: MethodOptions,
     stop: StopOptions,
     warm: Array | None = None,
 ) -> Solver:
     """Collective. ``warm`` is a point near the optimum, in the data's units, on every rank."""
-    began, options, seen = perf_counter(), completed(options), None
+    began, seen, has_l1 = (
+        perf_counter(),
+        None,
+        isinstance(problem, LinearProblem) and problem.l1 > 0,
+    )
+    options = completed(options, network.layout.topology, has_l1)
     kind = algorithm_named(options.algorithm)
-    links = Links(network, group.ledger, options.link_loss, options.seed)
+    links = Links(network, group.ledger, options.link_loss, options.seed, options.gossip_steps)
     # A given step size and added noise are stated in the problem's own variables.
-    plain = options.step_size or options.noise_variance or options.precondition == "none"
+    plain = options.is_plain or options.noise_variance or options.precondition == "none"
+    plain = plain or PRECONDITIONING not in kind.allows
     change = "none" if plain and options.precondition == "auto" else options.precondition
     with np.errstate(all="ignore"):
         if isinstance(problem, LinearProblem) and not plain:
@@ -67,21 +85,28 @@ def build_solver(
         given = Given(options.step_scale, change, *gradients, seen.x if seen else None)
         if issubclass(kind, Method):
             given = _with_rates(given, node, kind, options)
-        tuner = tune(given, group, problem) if isinstance(problem, LinearProblem) else Tuner(given)
+        if isinstance(problem, LinearProblem):
+            tuner: Tuner = tune(given, group, problem)
+        else:
+            tuner = StatedTuner(given, problem)
         node.start(tuner.plan._replace(restart=seen))
-    drifts = not (kind.exact or given.gap == tuner.rates.comm_prob == 1 or group.size == 1)
+    # Where each step ends in exact averaging, the nodes have no time to drift.
+    averages = given.gap == tuner.rates.comm_prob == 1 and issubclass(kind, LocalDSGD)
+    drifts = not (kind.exact or averages or group.size == 1)
     inexact = (drifts or options.noise_variance) and not options.batch_size
     usual = ITERATIONS_WHEN_INEXACT if inexact else ITERATIONS
     limit = int(usual if stop.iterations is None else stop.iterations)
     horizon = HORIZON * max(limit, ITERATIONS) if stop.tol and options.adapts and not drifts else 0
     patience = Patience(max(100, round(20 / links.gap)), horizon)
-    brief, trace = Brief(options, stop.tol, limit, drifts), Trace(node, stop.record_every)
+    is_ours = is_built_in(kind) and isinstance(problem, LinearProblem)
+    brief = Brief(options, stop.tol, limit, drifts, kind.takes("step_scale"), is_ours)
+    trace = Trace(node, stop.record_every)
     rule = StoppingRule(criterion, patience, trace.observe, node.observation_cost)
     return Solver(node, tuner, rule, trace, brief, perf_counter() - began)
 
 
 def _node_and_tuner(
-    group: Group, links: Links, problem: Problem, kind: type[Algorithm], options: MethodOptions
+    group: Group, links: Links, problem: NodeProblem, kind: type[Algorithm], options: MethodOptions
 ) -> tuple[Node, type[PreconditioningTuner]]:
     """As much acceleration as the method allows."""
     if not issubclass(kind, Method):
@@ -92,34 +117,33 @@ def _node_and_tuner(
         return AllReduceNode(group, links, problem), PreconditioningTuner
     parts = group, links, problem, kind, options
     if options.accelerated and isinstance(problem, LinearProblem):
-        if kind.acceleration == "implicit":
+        if IMPLICIT_STEPS in kind.allows and is_built_in(kind):
             return ImplicitNode(*parts), ImplicitTuner
-        same_rounds = not (kind.random_rounds or links.vary)
-        if kind.acceleration == "extrapolation" and same_rounds and problem.modulus >= 0:
+        never_skips = options.probability == 1 or not (options.probability or kind.relaxed)
+        same_rounds = (never_skips or not kind.follows_coin(options)) and not links.vary
+        if EXTRAPOLATION in kind.allows and same_rounds and problem.modulus >= 0:
             return ExtrapolatingNode(*parts), ExplicitTuner
     return ExplicitNode(*parts), ExplicitTuner
 
 
 def _with_rates(given: Given, node: Node, kind: type[Method], options: MethodOptions) -> Given:
-    layout = node.links.network.layout
-    least, is_explicit = layout.spectrum.least_chi, isinstance(node, ExplicitNode)
+    spectrum, on_coin = node.links.spectrum, kind.follows_coin(options)
+    least, is_explicit = spectrum.least_chi, isinstance(node, ExplicitNode)
     coarse = CHI_FOR_COARSE_ROUNDING.get(options.compress, 1) if is_explicit else 1
-    chi = options.chi or (1.0 if options.step_size else least * coarse)
+    chi = options.chi or (1.0 if options.is_plain else least * coarse)
     require(
         chi >= least * (1 - 1e-3) or not kind.relaxed,
         f"--chi {options.chi} is unstable on this graph. Use {least:.4g} or more.",
     )
-    require(
-        options.compress == "none" or layout.topology != "allreduce",
-        "an all-reduce cannot add up compressed messages. Use --topology complete.",
-    )
     rates = Rates(float(options.step_size or 0), float(options.probability or 0), float(chi))
-    rates, narrowing = kind.settle(options, layout.nodes, rates)
+    rates, narrowing = kind.settle(options, node.group.size, rates)
     steps = 1 / (rates.comm_prob or 1)
     return given._replace(
         rates=rates,
         gap=node.links.gap * narrowing,
-        safe_step=kind.safe_step(steps if kind.random_rounds else round(steps), layout.spectrum),
+        safe_step=kind.safe_step(steps if on_coin else round(steps), spectrum),
         skips=kind.relaxed or kind.served,
-        random_rounds=kind.random_rounds,
+        random_rounds=on_coin,
+        is_plain=options.is_plain,
+        may_restart=RESTARTS in kind.allows,
     )

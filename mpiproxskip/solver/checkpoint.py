@@ -19,7 +19,9 @@ MANIFEST = "manifest.json"
 Identity = dict[str, Any]  # all that decides a run's iterates, as JSON
 # By runs from before there was such an option.
 _UNSAID: dict[str, Any] = {"link_loss": 0.0, "inference": False, "neighbours_only": False}
-_UNSAID |= dict.fromkeys(("weights", "exposure", "class_weight"))
+_UNSAID |= dict.fromkeys(
+    ("weights", "exposure", "class_weight", "gossip_steps", "as_published", "set", "problem")
+)
 
 
 def check_same_run(folder: Path, saved: Identity, now: Identity) -> None:
@@ -32,8 +34,11 @@ def check_same_run(folder: Path, saved: Identity, now: Identity) -> None:
         differences.insert(0, f"it had {saved['ranks']} ranks and now has {now['ranks']}")
     if not differences:  # options and ranks change these too
         parts = {"data": "the content of --data", "graph": "the graph in --topology"}
+        parts = {"source": "the plug-in's source", **parts}
         differences = [
-            f"{text} has changed" for name, text in parts.items() if saved[name] != now[name]
+            f"{text} has changed"
+            for name, text in parts.items()
+            if saved.get(name) != now.get(name)
         ]
     if differences:
         raise InputError(

@@ -73,7 +73,7 @@ class Solver:
                     return Ending("interrupted")
                 pause = min(pause, supervisor.next_poll)
             if report:
-                done = counts.iterations, counts.rounds, counts.rounds * node.round_bytes
+                done = counts.iterations, counts.rounds, node.gossip_so_far
                 report(Progress(*done, trace.latest, self.rule.error))
             node.advance(pause, self.due)
 
@@ -117,7 +117,9 @@ class Solver:
 
     def describe(self) -> dict[str, Any]:
         rates, options, problem = self.tuner.plan.rates, self.brief.options, self.problem
+        polynomial = self.node.links.chebyshev
         chosen = {
+            "algorithm": options.name,
             "step_size": rates.step_size or None,
             "comm_prob": rates.comm_prob,
             "local_steps": None if self.tuner.given.random_rounds else round(1 / rates.comm_prob),
@@ -125,6 +127,8 @@ class Solver:
             "accelerate": "auto" if self.node.is_accelerated else "none",
             "senders": rates.senders or None,
             "cohort": rates.cohort or None,
+            "gossip_steps": polynomial and polynomial.steps,
+            "set": self.node.settings(),
             "tol": self.brief.tol,
             "iteration_limit": self.brief.limit,
         }

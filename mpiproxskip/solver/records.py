@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algorithms.base import Rates
+from ..algorithms.peer import Curvature, Rates
 from ..arrays import Array, norm
 from ..parallel.group import Group
-from ..problems.steps import Problem
+from ..problems.steps import NodeProblem
 from ..problems.variables import Variables
 
 
@@ -32,7 +32,7 @@ class Observation:
 
 
 def observe(
-    group: Group, problem: Problem, own: Array, iteration: int = 0, agreed: bool = False
+    group: Group, problem: NodeProblem, own: Array, iteration: int = 0, agreed: bool = False
 ) -> Observation:
     """Collective: two all-reduces of the size of x, or one if all nodes hold the same point."""
     own = problem.canonical(own).astype(float, copy=False)
@@ -73,6 +73,7 @@ class Plan(NamedTuple):
     safe_step: float = math.nan  # the method's default α, where L is known
     phase: int = 0  # each restart has random numbers of its own
     restart: Observation | None = None  # the mean from which to begin afresh
+    curvature: Curvature = Curvature()
 
     @property
     def oversteps(self) -> bool:

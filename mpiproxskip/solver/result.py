@@ -24,9 +24,7 @@ class Result:
     rounds: int
     objective: float
     bytes: dict[str, int]  # gossip, monitor, setup, load: summed over ranks
-    collectives: dict[str, int] = field(
-        default_factory=dict
-    )  # global MPI calls on one rank, likewise
+    collectives: dict[str, int] = field(default_factory=dict)  # global MPI calls on one rank
     exchanges: int = 0  # how often the method waited for other nodes
     seconds: dict[str, float]  # solve, compute, communicate, monitor: of the slowest rank
     parameters: dict[str, Any]

@@ -1,15 +1,19 @@
 """A run's state as named arrays, which is what a checkpoint holds.
 
 A dataclass keeps all its fields, and anything else lists its attributes in ``kept`` or hands out
-its arrays from ``state()``. Their names, less any leading underscore, are the checkpoint's.
+its arrays from ``state()``. Their names, less any leading underscore, are the checkpoint's. A
+plug-in keeps whatever it holds.
 """
 
+import json
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..arrays import Array
+from ..plugins.base import Plugin, is_built_in
+from ..plugins.keeping import packed, unpack
 
 State = dict[str, Array]
 T = TypeVar("T")
@@ -32,7 +36,15 @@ def _contents(thing: Any) -> dict[str, Any]:
     return {name: getattr(thing, name) for name in names}
 
 
+def _is_free_form(thing: Any) -> bool:
+    return isinstance(thing, Plugin) and not (is_built_in(type(thing)) and hasattr(thing, "kept"))
+
+
 def state_of(thing: Any) -> State:
+    if isinstance(thing, np.random.Generator):
+        return {"state": np.asarray(json.dumps(thing.bit_generator.state))}
+    if _is_free_form(thing):
+        return packed(thing)
     state = {}
     for name, value in _contents(thing).items():
         if isinstance(value, _PLAIN):
@@ -44,6 +56,13 @@ def state_of(thing: Any) -> State:
 
 def restored(thing: T, state: State) -> T:
     """A dataclass is built anew. Other arrays are filled in place, since kernels hold them."""
+    if isinstance(thing, np.random.Generator):
+        if state:
+            thing.bit_generator.state = json.loads(state["state"].item())
+        return thing
+    if isinstance(thing, Plugin) and _is_free_form(thing):
+        unpack(thing, state, getattr(type(thing), "in_place", False))
+        return thing
     changes = {}
     for name, value in _contents(thing).items():
         saved = state.get(name.lstrip("_"))

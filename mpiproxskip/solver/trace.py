@@ -9,13 +9,16 @@ from .nodes.base import Node
 from .records import Observation
 
 NEVER = 2**62
-COUNTS = ("iteration", "rounds", "bytes_sent")
-ERRORS = ("objective", "grad_norm_sq", "consensus_error", "relative_error")
-COSTS = ("exchanges", "collectives", "overhead")  # without what watching the run has cost
+COLUMNS = (
+    *("iteration", "rounds", "bytes_sent", "seconds"),
+    *("objective", "grad_norm_sq", "consensus_error", "relative_error", "relative_error_at_nodes"),
+    *("exchanges", "collectives", "total_bytes", "gradients"),  # less what watching has cost
+)
+WHOLE = ("iteration", "rounds", "bytes_sent", "exchanges", "collectives", "total_bytes")
 
 
 class Trace:
-    """Its rows hold this rank's own bytes and seconds."""
+    """Its rows hold this rank's own bytes, seconds, row gradients and error."""
 
     kept = ("rows", "next_record")
 
@@ -44,16 +47,17 @@ class Trace:
         self.next_record = (iteration // every + 1) * every if every else grown
 
     def _row(self, seen: Observation) -> list[float]:
-        error, counts, ledger = math.nan, self._node.counts, self._node.group.ledger
-        if self.reference is not None:
-            size = norm(self.reference) or 1.0
-            error = norm(self._node.problem.in_data_units(seen.x) - self.reference) / size
+        node, counts, ledger = self._node, self._node.counts, self._node.group.ledger
         done = [seen.iteration, counts.rounds, ledger.sent["gossip"], counts.solve_seconds]
-        errors = [seen.objective, np.square(seen.residual_norm), seen.consensus_error, error]
-        collectives = sum(ledger.collectives[account] for account in ("gossip", "monitor", "setup"))
-        overhead = ledger.sent["setup"] + ledger.sent["monitor"]
-        return [*done, *errors, ledger.exchanges, collectives, overhead]
+        errors = [seen.objective, np.square(seen.residual_norm), seen.consensus_error]
+        if self.reference is None:
+            errors += [math.nan, math.nan]
+        else:
+            points = map(node.problem.in_data_units, (seen.x, node.problem.canonical(node.point)))
+            errors += [norm(x - self.reference) / (norm(self.reference) or 1.0) for x in points]
+        accounts = ("gossip", "monitor", "setup")
+        totals = [sum(each[a] for a in accounts) for each in (ledger.collectives, ledger.sent)]
+        return [*done, *errors, ledger.exchanges, *totals, counts.row_gradients]
 
     def columns(self) -> dict[str, Array]:
-        columns = zip((*COUNTS, "seconds", *ERRORS, *COSTS), np.array(self.rows).T, strict=True)
-        return {name: c.astype(np.int64) if name in COUNTS + COSTS else c for name, c in columns}
+        return dict(zip(COLUMNS, np.array(self.rows).T, strict=True))

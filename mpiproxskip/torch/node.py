@@ -67,8 +67,8 @@ class Node:
     ) -> None:
         self.group, self._model = Group(world), model
         self._optimizer, self._options = optimizer, options
-        self._corrects = METHODS[options.algorithm].relaxed
-        self._coin = Coin(options.seed, METHODS[options.algorithm].random_rounds)
+        self._corrects = METHODS[options.name].relaxed
+        self._coin = Coin(options.seed, METHODS[options.name].follows_coin(options))
         self._links = Links(network, world.ledger)
         self._gossip = Gossip(self._links, options.compress, None)
         self.lockstep = Lockstep(world, network.neighbours, self)

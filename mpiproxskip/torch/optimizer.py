@@ -9,6 +9,7 @@ from torch import nn
 from torch.optim import Optimizer
 
 from ..errors import require
+from ..network.compressors import compressor_for, is_packed
 from ..network.network import Network
 from ..network.topologies import SERVER
 from ..options import MethodOptions, check_choice
@@ -184,6 +185,11 @@ def _checked(given: dict[str, Any], ranks: int) -> MethodOptions:
     check_choice("algorithm", options.algorithm, ("proxskip", "local-dsgd"))
     require(given["topology"] != SERVER, "there is no server. Use topology='allreduce'.")
     corrects = options.algorithm == "proxskip"
+    compressor_for(options.compress)
+    require(
+        options.compress == "none" or is_packed(options.compress),
+        f"compress must be none, float32 or quantize:BITS here, not {options.compress!r}.",
+    )
     require(
         options.compress == "none" or (corrects and given["topology"] != "allreduce"),
         "compress works with proxskip on a graph, such as topology='complete'.",

@@ -1,10 +1,10 @@
 """Many runs on one problem: cases x seeds, with optional tuning, measured against a target."""
 
-import itertools
 import math
-import re
+import shutil
 import time
-from collections.abc import Iterator, Mapping, Sequence
+import zlib
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,9 +13,7 @@ from typing import Any
 import numpy as np
 
 from .. import files
-from ..algorithms import METHODS, algorithm_named
-from ..algorithms.base import Method
-from ..errors import require
+from ..algorithms import algorithm_named
 from ..network.network import Network
 from ..network.topologies import Wiring
 from ..options import Options, check_count, check_number
@@ -23,35 +21,25 @@ from ..parallel.group import Group
 from ..parallel.signals import StopRequest
 from ..parallel.transport import Ledger
 from ..report.console import Console
-from ..report.folder import SUMMARY, SavedRun, write_run
+from ..report.folder import SUMMARY, SavedRun
 from ..report.tables import counted, without_nan
 from ..solver.assembly import build_solver
 from ..solver.checkpoint import Identity, check_same_run
 from ..solver.interrupts import Supervisor
 from ..solver.loop import Solver
 from ..solver.result import Result
-from .dataset import Dataset
-from .settings import Settings
+from .cases import Case
+from .settings import ONLY_IF_GIVEN, Settings
+from .step_search import Mark, search
+from .subject import Subject
 
-VARIED = (
-    "algorithm",
-    "topology",
-    "comm_prob",
-    "local_steps",
-    "step_size",
-    "step_scale",
-    "chi",
-    "batch_size",
-    "noise_variance",
-    "variance_reduction",
-    "precondition",
-    "compress",
-    "accelerate",
-    "link_loss",
-    "senders",
-    "cohort",
-)
-ITERATIONS = 20_000
+TUNING = "tuning.json"
+TRIALS_AS_PUBLISHED = 3  # to begin with
+COSTS = {"iterations": "iteration", "gossip_bytes": "bytes_sent"}  # and their columns in a trace
+COSTS |= {
+    name: name
+    for name in ("rounds", "exchanges", "collectives", "gradients", "total_bytes", "seconds")
+}
 RESOLUTION = 0.02  # of the iteration at which the target is met
 
 
@@ -72,67 +60,13 @@ class ComparisonOptions(Options):
         check_number("target", self.target, positive=True)
 
 
-@dataclass(frozen=True)
-class Case:
-    name: str
-    settings: Settings
-
-    @property
-    def slug(self) -> str:
-        return re.sub(r"[^\w.=]+", "-", self.name).strip("-.") or "case"
-
-
-def _applies(option: str, algorithm: str, neighbours_only: bool) -> bool:
-    """A method is one case over all values of an option that does not."""
-    kind = algorithm_named(algorithm)
-    if option == "algorithm" or (option == "topology" and neighbours_only):
-        return True
-    return kind.takes(option) or (
-        option == "compress" and issubclass(kind, Method)
-    )  # to say why not
-
-
-def cases_of(
-    values: Mapping[str, Any], named: Sequence[Mapping[str, Any]], target: float
-) -> tuple[list[Case], dict[str, str]]:
-    """Every combination of the varied options, for each named case; and why any are left out."""
-    defaults = {
-        "iterations": ITERATIONS,
-        "tol": target / 10,
-        "algorithm": ("proxskip",) if named else tuple(METHODS),
-    }
-    given = {name: value for name, value in values.items() if value not in (None, ())}
-    cases, skipped = list[Case](), dict[str, str]()
-    for own in named or [{}]:
-        common = {**defaults, **given, **own, "reference": True}
-        axes = {name: dict.fromkeys(common[name]) for name in VARIED if name in common}
-        for combination in itertools.product(*axes.values()):
-            chosen = dict(zip(axes, combination, strict=True))
-            about = chosen["algorithm"], bool(common.get("neighbours_only"))
-            chosen = {name: value for name, value in chosen.items() if _applies(name, *about)}
-            details = [
-                f"{name.replace('_', '-')}={value}" if name != "algorithm" else value
-                for name, value in chosen.items()
-                if len(axes[name]) > 1 or (name == "algorithm" and "name" not in own)
-            ]
-            name = " ".join([own["name"], *details] if "name" in own else details)
-            case = Case(name, Settings.from_options(common | dict.fromkeys(axes) | chosen))
-            case.settings.refuse_cv("compare")
-            method, has_links = case.settings.method, case.settings.topology != "allreduce"
-            compressible = has_links and algorithm_named(method.algorithm).takes("compress")
-            if method.compress != "none" and not compressible:
-                skipped[name] = "it cannot be compressed"
-            elif method.link_loss and not has_links:
-                skipped[name] = "it has no links to lose"
-            elif case not in cases:
-                cases.append(case)
-    reasons = "; ".join(f"{name}: {reason}" for name, reason in skipped.items())
-    require(cases, f"no case can run ({reasons}). Choose proxskip or led, on a graph.")
-    require(
-        len({case.slug.casefold() for case in cases}) == len(cases),
-        "two cases would share a folder. Give each [[case]] a name of its own.",
-    )
-    return cases, skipped
+def usual_folder(cases: Sequence[Case], ranks: int, options: ComparisonOptions) -> Path:
+    """The same command gets the same one, and so finds its finished runs."""
+    more: list[Any] = [case.settings.along for case in cases if case.settings.along]
+    for settings in (case.settings.to_json() for case in cases):
+        more += [(name, settings[name]) for name in ONLY_IF_GIVEN if name in settings]
+    digest = zlib.crc32(repr((cases, ranks, options.target, options.tune, *more)).encode())
+    return Path("runs", f"compare-{digest:08x}")
 
 
 Networks = dict[Wiring, tuple[Network, Ledger]]  # each with what it cost to make
@@ -153,31 +87,50 @@ class Comparison:
 
     def __init__(
         self,
-        dataset: Dataset,
+        subject: Subject,
         options: ComparisonOptions,
         folder: Path,
         request: StopRequest,
         console: Console,
     ) -> None:
-        self._dataset, self._options, self._folder = dataset, options, folder
+        self._subject, self._options, self._folder = subject, options, folder
         self._request, self._console = request, console
-        self._loading = dataset.group.ledger.counts()
+        self._group, self._loading = subject.group, subject.group.ledger.counts()
 
     def carry_out(self, cases: Sequence[Case], networks: Networks) -> list[Path]:
         """Run what has not been run, and return all the run folders."""
         folders = []
         for case in cases:
             self._network, self._making = networks[case.settings.wiring]
-            self._network.confine(self._dataset.group)
+            self._network.confine(self._group)
+            self._subject = self._subject.under(case.settings)
+            self._forget_other_sources(case)
             has_step = algorithm_named(case.settings.method.algorithm).takes("step_scale")
-            settings = self._tuned(case) if self._options.tune and has_step else case.settings
+            self._tunes = bool(self._options.tune and has_step)
+            settings = self._tuned(case) if self._tunes else case.settings
             for seed in range(settings.method.seed, settings.method.seed + self._options.seeds):
                 folders.append(self._folder / case.slug / f"seed-{seed}")
                 self._run_once(case.name, _with(settings, seed=seed), folders[-1])
         return folders
 
+    def _forget_other_sources(self, case: Case) -> None:
+        """Results of a plug-in that has been edited since."""
+        folder, source = self._folder / case.slug, self._identity(case.settings).get("source")
+
+        def forget() -> None:
+            records = [*folder.glob(TUNING), *folder.glob(f"seed-*/{SUMMARY}")]
+            if any(files.read_json(path)["identity"].get("source") != source for path in records):
+                with files.writing(folder):
+                    shutil.rmtree(folder)
+                self._console.entry(
+                    "changed", f"{case.name}: its source was edited, so it runs again"
+                )
+
+        if source:
+            self._group.once_on_root(forget)
+
     def _identity(self, settings: Settings) -> Identity:
-        identity = self._dataset.identity(settings, self._network)
+        identity = self._subject.identity(settings, self._network)
         identity["options"] |= {
             "iterations": settings.stop.iterations,
             "target": self._options.target,
@@ -186,34 +139,24 @@ class Comparison:
 
     def _solve(self, settings: Settings) -> tuple[Solver, Result, dict[str, float] | None]:
         """The run, its result, and its cost up to the target if it got there."""
-        group = self._dataset.group.fork()
+        group = self._group.fork()
         group.ledger.add(self._loading)
         group.ledger.add(self._making.counts())
         solver = build_solver(
-            group, self._network, self._dataset.problem, settings.method, settings.stop
+            group, self._network, self._subject.problem, settings.method, settings.stop
         )
-        solver.trace.reference, solver.trace.growth = self._dataset.optimum, RESOLUTION
+        solver.trace.reference, solver.trace.growth = self._subject.optimum, RESOLUTION
         result = solver.solve(Supervisor(group, self._request))
         if result.status == "interrupted":
             raise Interrupted
-        trace, own = result.trace, solver.trace.columns()
-        within = np.flatnonzero(trace["relative_error"] <= self._options.target)
+        within = np.flatnonzero(result.trace["relative_error"] <= self._options.target)
         row = int(group.agree(within[0] if within.size else -1)[0])
         if row < 0 or result.status == "diverged":
             return solver, result, None
-        cost = {
-            "iterations": trace["iteration"][row].item(),
-            "rounds": trace["rounds"][row].item(),
-            "exchanges": own["exchanges"][row].item(),
-            "collectives": own["collectives"][row].item(),
-            "gossip_bytes": trace["bytes_sent"][row].item(),
-            "total_bytes": (trace["bytes_sent"][row] + group.sum(own["overhead"][row])).item(),
-            "seconds": trace["seconds"][row].item(),
-        }
-        return solver, result, cost
+        return solver, result, {name: result.trace[c][row].item() for name, c in COSTS.items()}
 
     def _run_once(self, name: str, settings: Settings, folder: Path) -> None:
-        dataset, identity = self._dataset, self._identity(settings)
+        subject, identity = self._subject, self._identity(settings)
 
         def finished() -> bool:
             if self._options.overwrite or not (folder / SUMMARY).exists():
@@ -222,26 +165,24 @@ class Comparison:
             return True
 
         label = f"{name}, seed {settings.method.seed}"
-        if dataset.group.on_root(finished):
+        if self._group.on_root(finished):
             self._console.entry("kept", label)
             return
         began = time.monotonic()
         solver, result, cost = self._solve(settings)
-        least = float(np.nanmin(result.trace["relative_error"]))
-        target = {"accuracy": self._options.target, "cost": cost, "least_error": least}
-        seconds = time.monotonic() - began
-        summary = dataset.summary(
-            solver, result, seconds, case=name, target=target, identity=identity
-        )
-        fit = dataset.model(result), dataset.coefficients(result)
-        dataset.group.once_on_root(lambda: write_run(folder, summary, result.trace, *fit))
+        target = {"accuracy": self._options.target, "cost": cost}
+        for error in ("error", "error_at_nodes"):
+            target[f"least_{error}"] = float(np.nanmin(result.trace[f"relative_{error}"]))
+        about = {"case": name, "tuned": self._tunes, "target": target, "identity": identity}
+        summary = subject.summary(solver, result, time.monotonic() - began, **about)
+        self._group.once_on_root(lambda: subject.write(folder, summary, result))
         outcome = counted(cost["rounds"], "round") if cost else f"not reached ({result.status})"
         self._console.entry("ran", f"{label}: {outcome}")
 
     def _tuned(self, case: Case) -> Settings:
-        """The best of ``tune`` step sizes, a factor of 2 apart, on a seed that is not reported."""
-        settings, group, trials = case.settings, self._dataset.group, self._options.tune
-        path, identity = self._folder / case.slug / "tuning.json", self._identity(case.settings)
+        """With the best step size, found on a seed that is not reported."""
+        settings, group, trials = case.settings, self._group, self._options.tune
+        path, identity = self._folder / case.slug / TUNING, self._identity(case.settings)
         identity["options"]["tune"] = trials
 
         def recall() -> float | None:
@@ -252,28 +193,24 @@ class Comparison:
             return saved["step_scale"]
 
         if (best := group.on_root(recall)) is None:
-            scales = [
-                settings.method.step_scale * 2.0 ** (k - (trials - 1) // 2) for k in range(trials)
-            ]
-            marks = [
-                self._mark(_with(settings, step_scale=s, seed=settings.method.seed + 10**6))
-                for s in scales
-            ]
-            best = group.broadcast(scales[marks.index(min(marks))])
-            tried = [
-                {"step_scale": scale, "iterations_to_target": iterations, "final_error": error}
-                for scale, (iterations, error) in zip(scales, marks, strict=True)
-            ]
+            usual, seed = settings.method.step_scale, settings.method.seed + 10**6
+            factor, marks = search(
+                lambda each: self._mark(_with(settings, step_scale=usual * each, seed=seed)), trials
+            )
+            best = usual * factor
+            tried = [{"step_scale": usual * each, **marks[each]._asdict()} for each in marks]
             record = {"step_scale": best, "trials": without_nan(tried), "identity": identity}
             group.once_on_root(lambda: _write_record(path, record))
-            self._console.entry("tuned", f"{case.name}: {best:g} times its step size")
+            edge = ", at the edge of the widest grid" * (factor in (min(marks), max(marks)))
+            self._console.entry("tuned", f"{case.name}: {best:g} times its step size{edge}")
         return _with(settings, step_scale=best)
 
-    def _mark(self, settings: Settings) -> tuple[float, float]:
+    def _mark(self, settings: Settings) -> Mark:
         _, result, cost = self._solve(settings)
         error = float(result.trace["relative_error"][-10:].mean())
+        is_lost = result.status == "diverged" or not math.isfinite(error)
         iterations = cost["iterations"] if cost else math.inf
-        return iterations, math.inf if result.status == "diverged" else error
+        return Mark(iterations, self._group.agree(math.inf if is_lost else error)[0])
 
 
 def _with(settings: Settings, **changes: Any) -> Settings:

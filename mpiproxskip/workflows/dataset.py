@@ -1,8 +1,6 @@
 """Loaded data with its model, which ``run``, ``compare`` and ``plan`` share."""
 
-import zlib
-from functools import cached_property
-from time import perf_counter
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,23 +13,22 @@ from ..network.network import Network
 from ..parallel.group import Group
 from ..problems.linear import LinearProblem
 from ..report.coefficients import Coefficients
-from ..report.folder import summary_of
+from ..report.folder import write_run
 from ..report.model import Model
-from ..solver.checkpoint import Identity
-from ..solver.loop import Solver
 from ..solver.reference import reference_optimum
 from ..solver.result import Result
 from . import inference
 from .settings import Settings
+from .subject import NamedProblem, Subject
 
 
-class Dataset:
-    """Loaded once, and ready for any number of runs. All methods are collective."""
+class Dataset(Subject):
+    problem: LinearProblem
 
     def __init__(self, group: Group, settings: Settings, network: Network | None = None) -> None:
         """Once the rows are dealt, the group is confined to any ``network``."""
-        began = perf_counter()
-        self.group, self._data = group, settings.data
+        super().__init__(group)
+        self._data = settings.data
         self.shard = fitted = load_shard(group, settings.data, settings.read, settings.model.loss)
         if network:
             network.confine(group)
@@ -42,26 +39,17 @@ class Dataset:
         self.problem = LinearProblem(group, fitted, settings.model)
         if settings.model.inference:
             inference.check_enough_rows(self.problem)
-        checksum = zlib.crc32(str(group.rank).encode(), self.shard.checksum())
-        self._checksum, self.load_seconds = int(group.sum(checksum)), perf_counter() - began
-        self._reference_cost: dict[str, float] = {}
+        self._loaded(self.shard.checksum())
 
-    @cached_property
-    def optimum(self) -> Array:
-        """A measuring device, so its traffic is kept out of the runs' accounts."""
-        began, group = perf_counter(), self.group.fork("monitor")
-        optimum = reference_optimum(group, self.problem)
-        self._reference_cost = {"bytes": group.total_sent(), "seconds": perf_counter() - began}
-        return optimum
+    def _find_optimum(self, group: Group) -> Array:
+        return reference_optimum(group, self.problem)
 
-    def identity(self, settings: Settings, network: Network) -> Identity:
-        """Local, and whole on rank 0."""
-        return {
-            "ranks": self.group.size,
-            "data": self._checksum,
-            "graph": network.checksum,
-            "options": settings.to_json(),
-        }
+    def write(
+        self, folder: Path, summary: dict[str, Any], result: Result, errors: Array | None = None
+    ) -> None:
+        model = self.model(result)
+        fit = (model, self.coefficients(result, errors)) if model else None
+        write_run(folder, summary, result.trace, fit)
 
     def model(self, result: Result) -> Model | None:
         """Local."""
@@ -97,11 +85,6 @@ class Dataset:
             "warnings": shard.warnings,
         }
 
-    def summary(
-        self, solver: Solver, result: Result, total_seconds: float, **more: Any
-    ) -> dict[str, Any]:
-        """Local."""
-        outside = {"total": total_seconds, "load": self.load_seconds, "setup": solver.setup_seconds}
-        measured = {"reference": self._reference_cost} if self._reference_cost else {}
-        seconds = outside | result.seconds
-        return summary_of(result, seconds=seconds, data=self.describe(), **measured, **more)
+
+def subject_of(group: Group, settings: Settings, network: Network) -> Subject:
+    return (NamedProblem if settings.problem else Dataset)(group, settings, network)

@@ -5,13 +5,26 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..algorithms import wiring_for
+from ..algorithms import Unsuited, algorithm_named, completed, wiring_for
+from ..algorithms.base import Method
 from ..data.named import default_loss
 from ..errors import require
+from ..network.compressors import compressor_named
 from ..network.topologies import Wiring
-from ..options import CV, DataOptions, MethodOptions, ModelOptions, ReadOptions, StopOptions
+from ..options import CV, DataOptions, MethodOptions, ModelOptions, ReadOptions, StopOptions, flag
+from ..plugins.base import Plugin
+from ..plugins.choices import Choices, built, chosen, options_of
+from ..problems.custom import Problem, problem_named
 
+ONLY_IF_GIVEN = ("gossip_steps", "as_published", "set", "problem")
 INFERENCE_TOL = 1e-8  # tol is relative to all the coefficients, and people read the small ones too
+
+
+def kinds_of(values: Mapping[str, Any]) -> list[type[Plugin]]:
+    """The method, the compressor and any problem that these options name."""
+    method = algorithm_named(values.get("algorithm") or MethodOptions.algorithm)
+    problem = [problem_named(values["problem"])] if values.get("problem") else []
+    return [method, compressor_named(values.get("compress") or MethodOptions.compress), *problem]
 
 
 @dataclass(frozen=True)
@@ -24,11 +37,16 @@ class Settings:
     topology: str
     reference: bool
     along: str | None = field(default=None, repr=False)  # the graph of --neighbours-only
+    problem: str | None = field(default=None, repr=False)  # in place of data and model
 
     @classmethod
     def from_options(cls, values: Mapping[str, Any]) -> "Settings":
         """``values`` has the command line's names; None is the default."""
-        data, method = DataOptions.pick(values), MethodOptions.pick(values)
+        choices = chosen(values.get("set") or {}, kinds := kinds_of(values))
+        for kind in kinds:  # so that a bad class or option costs no loading
+            if issubclass(kind, Method | Problem):
+                built(kind, choices)
+        data, method = DataOptions.pick(values), MethodOptions.pick({**values, "set": choices})
         implied = {
             "loss": values.get("loss") or default_loss(data.name),
             "intercept": not values.get("no_intercept"),
@@ -43,7 +61,33 @@ class Settings:
         graph, confined = values.get("topology") or "ring", bool(values.get("neighbours_only"))
         topology, along = wiring_for(method.algorithm, graph, confined)
         read, reference = ReadOptions.pick(values), bool(values.get("reference"))
-        return cls(data, read, model, method, stop, topology, reference, along)
+        problem = values.get("problem")
+        settings = cls(data, read, model, method, stop, topology, reference, along, problem)
+        if problem:
+            settings._check_has_no_data(values)
+        completed(method, topology, model.l1 > 0)
+        return settings
+
+    def _check_has_no_data(self, values: Mapping[str, Any]) -> None:
+        given = [name for each in (self.data, self.read, self.model) for name in each.given()]
+        given += [name for name in ("test_data", "batch_size") if values.get(name)]
+        given += ["precondition"] * (self.method.precondition not in ("auto", "none"))
+        if not issubclass(self.kinds[0], Method):
+            raise Unsuited(f"{self.method.name} needs --data. Use another --algorithm.")
+        for name in given:
+            require(
+                name == "seed",
+                f"--problem takes the place of the data and its linear model. Leave out "
+                f"{flag('no_intercept' if name == 'intercept' else name)}.",
+            )
+
+    @property
+    def kinds(self) -> list[type[Plugin]]:
+        return kinds_of(vars(self.method) | {"problem": self.problem})
+
+    @property
+    def problem_choices(self) -> Choices:
+        return tuple(each for each in self.method.set if each[0] in options_of(self.kinds[-1]))
 
     @property
     def wiring(self) -> Wiring:
@@ -63,4 +107,6 @@ class Settings:
         settings["no_intercept"] = not settings.pop("intercept")
         settings |= {"topology": self.along or self.topology, "reference": self.reference}
         settings["neighbours_only"] = bool(self.along)
+        settings |= {"set": dict(self.method.set), "problem": self.problem}
+        settings = {name: v for name, v in settings.items() if v or name not in ONLY_IF_GIVEN}
         return json.loads(json.dumps(settings))

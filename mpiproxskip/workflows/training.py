@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,9 +28,10 @@ from ..solver.loop import Solver
 from ..solver.migration import resume
 from ..solver.result import Result
 from ..solver.state import State, nest, part, restored, state_of
-from .dataset import Dataset
+from .dataset import Dataset, subject_of
 from .inference import standard_errors
 from .settings import Settings
+from .subject import Subject
 
 
 @dataclass(frozen=True)
@@ -78,9 +80,8 @@ class Training:
 
     def _claim_folder(self) -> Path:
         output = self._output
-        folder = output.out or run_folder.fresh_name(
-            self._settings.data.sources[0], self._settings.method.algorithm
-        )
+        source = self._settings.problem or self._settings.data.sources[0]
+        folder = output.out or run_folder.fresh_name(source, self._settings.method.name)
         run_folder.check_writable(folder)
         require(
             output.overwrite or output.resume or not (folder.exists() and any(folder.iterdir())),
@@ -96,9 +97,10 @@ class Training:
         """Returns the summary, which is whole on rank 0; only a status if the fit has not begun."""
         group, settings = self._group, self._settings
         with Network(group, settings.wiring, settings.method.seed) as network:
-            dataset = Dataset(group, settings, network)
-            test = self._read_test_data(dataset)
-            identity = dataset.identity(settings, network)
+            subject = subject_of(group, settings, network)
+            dataset = subject if isinstance(subject, Dataset) else None
+            test = self._read_test_data(dataset) if dataset else None
+            identity = subject.identity(settings, network)
             checkpoints = Checkpoints(group, self.folder, identity)
             state = checkpoints.load() if self._output.resume else None
             if self._output.resume and state is None and (finished := self._finished(identity)):
@@ -106,18 +108,17 @@ class Training:
                 return finished
             self._earlier_seconds = float(state["total_seconds"]) if state else 0.0
             group.ledger.add(state or {})
-            self._console.describe_data(dataset.describe())
+            self._console.describe_data(subject.describe())
             self._console.describe_network(network, settings.method.link_loss)
-            if settings.model.l2 == CV and not self._choose_l2(
-                dataset, network, checkpoints, state
-            ):
+            searches = settings.model.l2 == CV
+            if dataset and searches and not self._choose_l2(dataset, network, checkpoints, state):
                 return {"status": "interrupted"}
-            solver = build_solver(group, network, dataset.problem, settings.method, settings.stop)
+            solver = build_solver(group, network, subject.problem, settings.method, settings.stop)
             if state and part(state, "node"):
                 self._resume(solver, state)
             self._console.describe_fit(solver.describe())
-            result = self._solve(dataset, solver, checkpoints)
-        return self._save(dataset, solver, result, checkpoints, identity, test)
+            result = self._solve(subject, solver, checkpoints)
+        return self._save(subject, solver, result, checkpoints, identity, test)
 
     def _choose_l2(
         self, dataset: Dataset, network: Network, checkpoints: Checkpoints, state: State | None
@@ -190,23 +191,23 @@ class Training:
     def _supervisor(self, save: Callable[[State], None]) -> Supervisor:
         return Supervisor(self._group, self._request, save, self._output.checkpoint_every)
 
-    def _solve(self, dataset: Dataset, solver: Solver, checkpoints: Checkpoints) -> Result:
+    def _solve(self, subject: Subject, solver: Solver, checkpoints: Checkpoints) -> Result:
         supervisor = self._supervisor(lambda state: self._checkpoint(checkpoints, state))
-        solver.trace.reference = dataset.optimum if self._settings.reference else None
+        solver.trace.reference = subject.optimum if self._settings.reference else None
         self._check_space(solver)
         with self._console.progress(solver.brief.limit, self._settings.stop.tol) as report:
             return solver.solve(supervisor, report)
 
     def _save(
         self,
-        dataset: Dataset,
+        subject: Subject,
         solver: Solver,
         result: Result,
         checkpoints: Checkpoints,
         identity: Identity,
         test: tuple[Piece, Array] | None,
     ) -> dict[str, Any]:
-        group, model, scores = self._group.fork("monitor"), dataset.model(result), {}
+        group, scores, write = self._group.fork("monitor"), {}, subject.write
         goes_on, failure = result.status in ("interrupted", "max_iterations"), None
         try:
             if goes_on:  # first, since time may be short
@@ -214,33 +215,32 @@ class Training:
         except RunError as error:
             failure = error  # the model may still fit
         errors, more = None, dict[str, Any]()
-        if self._settings.model.inference:
-            errors, sent = self._infer(dataset, result)
+        if isinstance(subject, Dataset) and self._settings.model.inference:
+            errors, sent = self._infer(subject, result)
+            write = partial(subject.write, errors=errors)
             result.bytes["monitor"] += sent
             more["inference"] = {"bytes": sent}
         if self._search:
             result, more["cv"] = self._search.added_to(result), self._search.describe()
-        for name, given in {"train": (dataset.shard, dataset.shard.targets), "test": test}.items():
-            if model and given:
-                rows, targets = given
+        if isinstance(subject, Dataset) and (model := subject.model(result)):
+            sets = {"train": (subject.shard, subject.shard.targets)} | (
+                {"test": test} if test else {}
+            )
+            for name, (rows, targets) in sets.items():
                 scores[name] = model.score(group, model.scores(rows), targets, rows.weights)
+            self._console.largest = subject.coefficients(result, errors).largest()
         more |= {"scores": scores, "scoring": {"bytes": group.total_sent()}, "identity": identity}
         collectives = by_account(self._group.ledger.collectives)
         # All are yet to hear that the folder is written.
         collectives["monitor"] += group.size > 1 and not self._settings.along
-        summary = dataset.summary(solver, result, self._seconds, collectives=collectives, **more)
-        coefficients = dataset.coefficients(result, errors)
-
-        def write() -> None:
-            run_folder.write_run(self.folder, summary, result.trace, model, coefficients)
-
+        summary = subject.summary(solver, result, self._seconds, collectives=collectives, **more)
+        write_folder = partial(write, self.folder, summary, result)
         if goes_on:
-            group.once_on_root(write)
+            group.once_on_root(write_folder)
         else:
-            checkpoints.discard(after=write)
+            checkpoints.discard(after=write_folder)
         if failure:
             raise failure
-        self._console.largest = coefficients.largest() if model else []
         return summary
 
     def _infer(self, dataset: Dataset, result: Result) -> tuple[Array | None, int]:

@@ -47,14 +47,18 @@ def descend(
                     _shrink(terms, variables, step_size, u[at:])
             _gradient(rows, terms, variables, sampling, work, u, False)
             if sampling.noise > 0:
-                first = work.counts[DRAWS] * size
-                for i in range(size):
-                    gradient[i] += sampling.noise * normal(sampling.noise_key, first + i)
+                add_noise(gradient, sampling.noise, sampling.noise_key, work.counts[DRAWS])
             work.counts[DRAWS] += 1
         work.counts[LOOKED_AHEAD] = steps == 0
         if steps > 0:
             for i in range(size):
                 u[i] -= step_size * gradient[i] + correction[i]
+
+
+@kernel
+def add_noise(gradient: Array, deviation: float, key: int, draw: int) -> None:
+    for i in range(len(gradient)):
+        gradient[i] += deviation * normal(key, draw * len(gradient) + i)
 
 
 @kernel

@@ -7,7 +7,7 @@ from typing import Any
 from ...arrays import Array
 from ...network.links import Links
 from ...parallel.group import Group
-from ...problems.steps import Problem
+from ...problems.steps import NodeProblem
 from ..records import Observation, Plan, Reading
 
 SPARE_BYTES = 2**30  # the most that a rank spends on remembering earlier steps and rounds
@@ -19,6 +19,7 @@ class Counts:
     iterations: int = 0
     rounds: int = 0
     steps_into_round: int = 0
+    silent_rounds: int = 0  # turns in which the method sent nothing, and so made no round
     row_gradients: int = 0
     solve_seconds: float = 0.0
     communicate_seconds: float = 0.0
@@ -32,13 +33,30 @@ class Node(ABC):
     is_accelerated = False
     observation_cost = 0.0  # in rounds, beyond what a check costs anyway
 
-    def __init__(self, group: Group, links: Links, problem: Problem) -> None:
+    def __init__(self, group: Group, links: Links, problem: NodeProblem) -> None:
         self.group, self.links, self.problem, self.counts = group, links, problem, Counts()
 
     @property
     def round_bytes(self) -> int:
         """Over all ranks, on average: for steering, since only the ledger counts."""
         return round(self.links.network.layout.messages * self.links.survival * self.message_bytes)
+
+    @property
+    def gossip_so_far(self) -> int:
+        """Over all ranks, reckoned from this one's for a progress line."""
+        network, own = self.links.network, self.group.ledger.sent["gossip"]
+        if network.layout is not network.graph or not network.neighbours:
+            return self.counts.rounds * self.round_bytes
+        return own * 2 * network.layout.edges // len(network.neighbours)
+
+    @property
+    @abstractmethod
+    def point(self) -> Array:
+        """This node's own iterate."""
+
+    def settings(self) -> dict[str, Any]:
+        """The values of what ``--set`` can set in the method and its compressor."""
+        return {}
 
     @abstractmethod
     def start(self, plan: Plan) -> None:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ...algorithms.base import RESTARTS
 from ...arrays import Array, norm
 from ...parallel.kernels.streams import stream_key
 from ...problems.compiled import CompiledSteps, sampling_for
@@ -25,14 +26,16 @@ class ExplicitNode(GossipNode):
         problem, x = self.problem, self.problem.start
         u, correction = variables.from_point(seen.x if seen else x), np.zeros_like(x)
         if seen:
-            # A step begins with the L1 prox of the one before: give it back what it will take.
-            u += step_size * variables.pull_back(seen.residual - seen.gradient)
+            if not self._steps_itself:  # they begin with the L1 prox: give back what it will take
+                u += step_size * variables.pull_back(seen.residual - seen.gradient)
             with self.group.charging("setup"):
                 self.group.copy_from_root(u)
-            correction = step_size * variables.pull_back(seen.gradient - seen.own_gradient)
+            if RESTARTS in self._kind.allows:
+                correction = step_size * variables.pull_back(seen.gradient - seen.own_gradient)
         seed = stream_key(self.links.seed, plan.phase)
         if isinstance(problem, FunctionProblem):
-            steps: LocalSteps = FunctionSteps(problem, step_size)
+            noise = math.sqrt(self._options.noise_variance), stream_key(seed, self.group.rank, 1)
+            steps: LocalSteps = FunctionSteps(problem, step_size, seed, noise)
         else:
             sampling = sampling_for(problem, self._options, self.group.rank, seed)
             steps = CompiledSteps(problem, variables, sampling, step_size)
@@ -44,7 +47,7 @@ class ExplicitNode(GossipNode):
         if plan.restart:
             self.start(plan)
         else:
-            self.plan, self.method.rates, self._last = plan, plan.rates, self.observe()
+            self.plan, self.peer.rates, self._last = plan, plan.rates, self.observe()
 
     def heading(self) -> tuple[Array, Array]:
         x = self.observe().x

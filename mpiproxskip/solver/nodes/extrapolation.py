@@ -5,7 +5,7 @@ make Σ c_j residual_j least also give a better state, Σ c_j state_j. They come
 inner products: no vector travels, and the corrections still sum to zero.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -20,10 +20,12 @@ RIDGE = 1e-6  # the inner products travel as float32
 class History:
     """The last rounds' states and residuals, in a ring. All methods are local."""
 
-    def __init__(self, live: Sequence[Array], residual_size: int, window: int) -> None:
-        """``live`` are the arrays that make up the state."""
+    def __init__(
+        self, live: Callable[[], Sequence[Array]], residual_size: int, window: int
+    ) -> None:
+        """``live`` gives the arrays that make up the state."""
         self._live, self.window = live, window
-        self._states = [np.zeros((self.window, *array.shape)) for array in live]
+        self._states = [np.zeros((self.window, *array.shape)) for array in live()]
         self.residuals = np.zeros((self.window, residual_size))
         self._count = np.zeros(1, np.int64)
 
@@ -38,7 +40,7 @@ class History:
     def record(self) -> Array:
         """Note the state as it is, and return the place for its residual."""
         slot = self._count[0] % self.window
-        for states, array in zip(self._states, self._live, strict=True):
+        for states, array in zip(self._states, self._live(), strict=True):
             states[slot] = array
         self._count[0] += 1
         return self.residuals[slot]
@@ -56,7 +58,7 @@ class History:
         *earlier, latest = self.slots
         # About the latest, so that rounded weights still sum to 1. And entry by entry, so that
         # neighbours get the same bits in the copies that they keep of each other.
-        for states, array in zip(self._states, self._live, strict=True):
+        for states, array in zip(self._states, self._live(), strict=True):
             array[...] = states[latest]
             for slot, weight in zip(earlier, weights, strict=False):
                 array += weight * (states[slot] - states[latest])

@@ -65,7 +65,7 @@ class ImplicitNode(GossipNode):
         if self.links.vary:  # each round is then another map, and there is none to extrapolate
             window = 1
         live = [self.method.x, self.method.correction, steps.z, copies]
-        self._history = History(live, parts * size, window)
+        self._history = History(lambda: live, parts * size, window)
         self._squares = np.zeros((INTERVAL, 4))  # of each round since the last check
         self._last_residual, self._secant = np.zeros(1), self._position()  # at the last check
         self.observation_cost = max(32 * size * (layout.nodes - 1) / max(self.round_bytes, 1), 1)
@@ -83,7 +83,7 @@ class ImplicitNode(GossipNode):
         if plan.stiffness != steps.stiffness:
             steps.set_stiffness(plan.stiffness)
             self._history.forget()
-        self.plan, self.method.rates, self._last_point[:] = plan, plan.rates, self.point
+        self.plan, self.peer.rates, self._last_point[:] = plan, plan.rates, self.point
         if new is not old:
             copies, pulls = self.method.channel.copies, (self.method.correction, steps.subgradient)
             z, x, *copied = (new.point_from(old, u) for u in (steps.z, steps.x, *copies))
@@ -97,7 +97,7 @@ class ImplicitNode(GossipNode):
         steps, r = self.steps, self.steps.stiffness
         imbalance, pull, subgradient = steps.imbalance(), r * (steps.z - steps.x), steps.subgradient
         subgradient = subgradient.copy() if self.problem.l1 else subgradient
-        self.method.communicate()
+        self._communicate()
         steps.set_out()
         residual = self._history.record().reshape(-1, len(pull))
         residual[0] = imbalance

@@ -8,6 +8,8 @@ from ...problems.linear import LinearProblem
 from ..records import Plan
 from ..result import Ending
 
+ROUNDING_HIDES = "rounding hides the optimum"
+
 
 class Brief(NamedTuple):
     """What was asked of a run."""
@@ -16,20 +18,22 @@ class Brief(NamedTuple):
     tol: float
     limit: int  # iterations
     drifts: bool  # it misses the optimum when shards differ
+    has_steps: bool = True  # whose size can be chosen
+    is_ours: bool = True  # a built-in method on a linear model, so that we know what would help
 
 
 def explain(ending: Ending, brief: Brief, plan: Plan, shortfall: str, got_worse: bool) -> str:
-    (status, cause), options, tol = ending, brief.options, brief.tol
+    (status, cause), tol = ending, brief.tol
     if status == "converged":
         return "; ".join(filter(None, [f"converged to a tolerance of {tol:g}", cause]))
     if status == "interrupted":
         return "interrupted"
     if status == "diverged":
-        return f"the run diverged. {_steadier(options, plan)}"
+        return f"the run diverged. {_steadier(brief, plan)}"
     if not tol:
         return "ran all iterations"
     if status == "stalled":
-        cause = cause or f"the run makes no progress, and {shortfall}. {_easier(options)}"
+        cause = cause or f"the run makes no progress, and {shortfall}. {_easier(brief)}"
         return f"--tol {tol:g} cannot be reached: {cause}"
     return f"--tol {tol:g} was not reached: {shortfall}. {_further(brief, plan, got_worse)}"
 
@@ -50,10 +54,10 @@ def separable(columns: Sequence[str], problem: LinearProblem) -> str:
 
 def rounding(columns: Sequence[str], problem: LinearProblem) -> str:
     if problem.options.inference:
-        return f"rounding hides the optimum along {listed(columns)}, as if collinear. Use --drop."
+        return f"{ROUNDING_HIDES} along {listed(columns)}, as if collinear. Use --drop."
     fix = "Leave one out with --drop, or replace it by its difference from the others; or raise"
     return (
-        f"rounding hides the optimum along {listed(columns)}, which floating point cannot "
+        f"{ROUNDING_HIDES} along {listed(columns)}, which floating point cannot "
         f"resolve. {fix if len(columns) > 1 else 'Raise'} --l2 from {problem.l2:.3g}, or --tol."
     )
 
@@ -70,8 +74,9 @@ def listed(columns: Sequence[str]) -> str:
     return f"the column{'s' * (len(columns) > 1)} {names}"
 
 
-def _steadier(options: MethodOptions, plan: Plan) -> str:
-    if options.algorithm == "lbfgs":
+def _steadier(brief: Brief, plan: Plan) -> str:
+    options = brief.options
+    if not brief.has_steps:
         return "Raise --l2, or rescale the data."
     coarse = ", or give --compress more bits" if options.compress.startswith("quantize") else ""
     if options.step_size is None:
@@ -81,11 +86,14 @@ def _steadier(options: MethodOptions, plan: Plan) -> str:
     return f"Lower --step-size from {plan.rates.step_size:g}{coarse}."
 
 
-def _easier(options: MethodOptions) -> str:
+def _easier(brief: Brief) -> str:
+    options = brief.options
+    if not brief.is_ours:
+        return "Try another --step-scale, or raise --tol. --tol 0 runs all the iterations."
     chosen = options.probability or options.compress != "none" or options.step_scale != 1
     if chosen or options.precondition != "auto" or not options.accelerated:
         return "Leave the method's options to their defaults, or raise --l2."
-    other = "" if options.algorithm == "lbfgs" else ", or try --algorithm lbfgs"
+    other = ", or try --algorithm lbfgs" * brief.has_steps
     return f"Raise --l2, which makes the problem easier, or add --standardize{other}."
 
 
@@ -96,9 +104,14 @@ def _further(brief: Brief, plan: Plan, got_worse: bool) -> str:
     if options.noisy:
         return "Mini-batch noise fades only slowly: add --variance-reduction, or raise --tol."
     if got_worse and options.step_size is not None:
-        return f"The objective rose. {_steadier(options, plan)}"
+        return f"The objective rose. {_steadier(brief, plan)}"
     if brief.drifts:
-        return f"{options.algorithm} drifts when shards differ: use --algorithm proxskip."
+        return (
+            f"With a fixed step, {options.name} drifts when shards differ, and stops short of the "
+            "optimum: shorten the steps, or use --algorithm proxskip."
+        )
+    if not brief.is_ours:
+        return "Raise --iterations, or try another --step-scale."
     if options.step_size is not None or options.precondition == "none":
         return "Raise --iterations, or leave the step size and the preconditioning to the defaults."
     return "Raise --iterations, or --l2, which makes the problem easier."

@@ -8,7 +8,7 @@ from ...arrays import Array, norm
 from ...parallel.group import Group
 from ...problems import moments
 from ...problems.linear import LinearProblem
-from ...problems.steps import Problem
+from ...problems.steps import NodeProblem
 from ...problems.variables import Variables
 from ..records import Observation
 from ..result import Ending
@@ -28,7 +28,7 @@ class Criterion:
     kept = ("first_objective", "first_residual", "first_slope")
     first_objective = first_residual = first_slope = math.nan
 
-    def __init__(self, group: Group, problem: Problem, tol: float, noisy: bool) -> None:
+    def __init__(self, group: Group, problem: NodeProblem, tol: float, noisy: bool) -> None:
         self.group, self.tol, self._problem, self._noisy = group, tol, problem, noisy
         self.closer: Array | None = None  # to the optimum than x, if proving convergence found one
 
@@ -145,6 +145,6 @@ class ConvexCriterion(Criterion):
         return "the coefficients may still be far from the optimum"
 
 
-def criterion_for(group: Group, problem: Problem, tol: float, noisy: bool) -> Criterion:
+def criterion_for(group: Group, problem: NodeProblem, tol: float, noisy: bool) -> Criterion:
     convex = isinstance(problem, LinearProblem) and (problem.modulus > 0 or not problem.nonconvex)
     return (ConvexCriterion if convex else Criterion)(group, problem, tol, noisy)

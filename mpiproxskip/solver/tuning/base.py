@@ -1,14 +1,15 @@
-"""What a tuner is given, and the one that changes nothing."""
+"""What a tuner is given, and what all tuners share."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ...algorithms.base import Rates
+from ...algorithms.peer import Rates
 from ...arrays import Array
 from ...problems.variables import Variables
 from ..records import Plan, Reading
 
+FIRST_COMM_PROB = 0.2  # until some curvature is known
 Heading = Callable[[], tuple[Array, Array]]  # a node's point, and the way that it is moving
 
 
@@ -26,6 +27,8 @@ class Given(NamedTuple):
     safe_step: float = 1.0  # the method's default α, in units of 1/L
     skips: bool = False  # its local steps save rounds
     random_rounds: bool = True
+    is_plain: bool = False  # nothing is revised on the way
+    may_restart: bool = True
 
 
 class Tuner:

@@ -1,19 +1,20 @@
 """Choosing α and p for explicit steps on a linear model, and revising them at checks."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ... import theory
+from ...algorithms.peer import Curvature
 from ...arrays import Array
 from ...parallel.group import Group
 from ...problems.linear import LinearProblem
 from ...problems.smoothness import coupled_smoothness, smoothness
 from ..records import Observation, Plan, Reading
-from .base import Given, Heading
+from .base import FIRST_COMM_PROB, Given, Heading
 from .preconditioner import PreconditioningTuner
 
-FIRST_COMM_PROB = 0.2  # until some curvature has been met
 LEAST_COMM_PROB = 1e-4
 HEADROOM = 3.0  # a refreshed bound lets each row's curvature grow by this factor
 
@@ -32,7 +33,12 @@ class ExplicitTuner(PreconditioningTuner):
     @property
     def plan(self) -> Plan:
         safe_step, since = self.given.safe_step / self.smoothness, self.refreshes.round
-        return Plan(self.variables, self.rates, since, 1.0, safe_step, self._phase)
+        convexity = max(self._problem.modulus, 0.0) if self.refreshes.kind == "none" else 0.0
+        bounds = Curvature(self.smoothness, convexity)
+        return Plan(self.variables, self.rates, since, 1.0, safe_step, self._phase, None, bounds)
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"restarts_at_mean": self._phase}
 
     def _set_step_size(self) -> None:
         problem, curvature, given = self._problem, self.refreshes.curvature, self.given
@@ -51,18 +57,18 @@ class ExplicitTuner(PreconditioningTuner):
         if self.refreshes.kind != "none" or self._problem.modulus <= 0:
             return FIRST_COMM_PROB
         best = theory.best_comm_prob(self.given.gap, self.smoothness / self._problem.modulus)
-        return max(best, LEAST_COMM_PROB if self.given.rates.step_size else 0.01)
+        return max(best, LEAST_COMM_PROB if self.given.is_plain else 0.01)
 
     def revise(self, reading: Reading, heading: Heading, rounds_left: float) -> Plan:
         given, (before, now), start = self.given, reading.observations, None
-        if given.rates.step_size:
+        if given.is_plain:
             return self.plan
         condition = 1 / (self.rates.step_size * reading.curvature)
         # At the noise floor, which a smaller step lowers; but first the run must settle there.
         settled = now.iteration - self._began_at >= 4 * condition
-        if given.noisy and settled and now.objective >= before.objective:
+        if given.may_restart and given.noisy and settled and now.objective >= before.objective:
             start, self.rates = now, replace(self.rates, step_size=self.rates.step_size / 2)
-        elif given.adapts and not self._problem.nonconvex:
+        elif given.may_restart and given.adapts and not self._problem.nonconvex:
             start = self._bound_again(reading, rounds_left)
         if given.skips and not given.rates.comm_prob:
             best = theory.best_comm_prob(given.gap, condition)

@@ -1,0 +1,1 @@
+"""What methods, compressors and problems share: names, options, state, and who is to blame."""
