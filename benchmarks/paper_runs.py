@@ -13,11 +13,11 @@ import numpy as np
 
 from mpiproxskip import files, theory
 from mpiproxskip.algorithms import METHODS
-from mpiproxskip.data.shard import Shard
 from mpiproxskip.network.spectrum import spectrum_of
 from mpiproxskip.network.topologies import build_graph
 from mpiproxskip.options import ModelOptions
 from mpiproxskip.parallel.group import Group
+from mpiproxskip.problems.custom import CustomProblem, LeastSquares
 from mpiproxskip.problems.linear import LinearProblem
 from mpiproxskip.solver.reference import reference_optimum
 from mpiproxskip.solver.result import Result
@@ -77,7 +77,7 @@ class Experiments:
         return lambda **values: self.solve(problem, optimum, **fixed | values)
 
     def solve(
-        self, problem: LinearProblem, optimum: np.ndarray | None, iterations: int, **values: Any
+        self, problem: Any, optimum: np.ndarray | None, iterations: int, **values: Any
     ) -> Result:
         rows = 5 if self.arguments.quick else 100
         iterations = max(iterations // 50, 10) if self.arguments.quick else iterations
@@ -126,13 +126,9 @@ class Experiments:
         )
 
     def synthetic(self, spread: float, seed: int, **values: Any) -> Result:
-        """f_i = ½‖(i/n)x − b_i‖², as d rows whose mean loss that is."""
-        i, n, d = self.group.rank + 1, self.group.size, 10
-        b = np.random.default_rng([seed, i]).normal(0, spread**0.5 / i, d)
-        shard = Shard(d**0.5 * i / n * np.eye(d), d**0.5 * b, None, n * d)
-        problem = LinearProblem(self.group, shard, ModelOptions("squared", 0, intercept=False))
-        problem.start = np.ones(d)  # at ς = 0 the optimum is 0, so a start there would show nothing
-        fixed = {"step_size": 0.001, "noise_variance": 1 / d, "iterations": 30_000}
+        choices = (("dimension", 10), ("heterogeneity", spread))
+        problem = CustomProblem(self.group, LeastSquares, choices, seed)
+        fixed = {"step_size": 0.001, "noise_variance": 1 / 10, "iterations": 30_000}
         return self.solve(problem, None, seed=seed, **fixed, **values)
 
     def speedup(self) -> None:

@@ -17,6 +17,7 @@ from pathlib import Path
 from statistics import median
 
 from helpers import common
+from helpers.outside import ByStep
 
 import numpy as np
 
@@ -33,10 +34,12 @@ def ours(group: Group, arguments: argparse.Namespace) -> None:
     np.savez(arguments.shards / f"{group.rank}.npz", **shard, **SETTINGS)
     seconds = {}
     for name, batch, iterations in (("full", None, 2000), ("batch 1", 1, 200_000)):
-        result = common.solve(
-            group, dataset.problem, batch_size=batch, iterations=iterations, tol=0, **SETTINGS
+        settings = {"batch_size": batch, "iterations": iterations, "tol": 0, **SETTINGS}
+        results = (
+            common.solve(group, dataset.problem, algorithm=form, **settings)
+            for form in ("proxskip", ByStep)
         )
-        seconds[name] = result.seconds["solve"] / iterations
+        seconds[name] = [result.seconds["solve"] / iterations for result in results]
     where = common.machine(group)
     if group.is_root:
         (arguments.shards / "ours.json").write_text(json.dumps([seconds, where]))
@@ -51,7 +54,7 @@ def take_turns(arguments: argparse.Namespace) -> None:
         commands.append([*launcher, arguments.disropt / "bin/python", SCRIPTS / "with_disropt.py"])
     if arguments.decent_bench:
         commands.append([arguments.decent_bench / "bin/python", SCRIPTS / "with_decent_bench.py"])
-    timings: dict[tuple[str, str], list[tuple[float, float]]] = {}
+    timings: dict[tuple[str, str], list[tuple[float, ...]]] = {}
     with tempfile.TemporaryDirectory() as folder:
         for _ in range(1 if arguments.quick else 5):
             if status := common.start(2, __file__, "--shards", folder, "--data", arguments.data):
@@ -62,16 +65,18 @@ def take_turns(arguments: argparse.Namespace) -> None:
                     [*command, folder], stdin=subprocess.DEVNULL, timeout=1800
                 )
                 for name, gradient, seconds in json.loads(printed.splitlines()[-1]):
-                    timings.setdefault((name, gradient), []).append((seconds, own[gradient]))
+                    timings.setdefault((name, gradient), []).append((seconds, *own[gradient]))
     rows = [
         {
             "peer": name,
             "gradient": gradient,
-            "peer_us": 1e6 * median(theirs for theirs, _ in pairs),
-            "mpiproxskip_us": 1e6 * median(own for _, own in pairs),
-            "ratio": median(theirs / own for theirs, own in pairs),
+            "peer_us": 1e6 * median(theirs for theirs, _, _ in turns),
+            "mpiproxskip_us": 1e6 * median(own for _, own, _ in turns),
+            "ratio": median(theirs / own for theirs, own, _ in turns),
+            "plug_in_us": 1e6 * median(own for _, _, own in turns),
+            "plug_in_ratio": median(theirs / own for theirs, _, own in turns),
         }
-        for (name, gradient), pairs in timings.items()
+        for (name, gradient), turns in timings.items()
     ]
     common.save(arguments.out / "peers", rows, where)
 

@@ -12,6 +12,7 @@ from mpiproxskip.algorithms import RELATIVES
 from mpiproxskip.errors import require
 from mpiproxskip.options import ModelOptions
 from mpiproxskip.parallel.group import Group
+from mpiproxskip.plugins.loading import load_files
 from mpiproxskip.problems.linear import LinearProblem
 
 
@@ -30,6 +31,8 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
     varying = [{"topology": "one-peer"}, {"link_loss": 0.3}, *({"algorithm": n} for n in RELATIVES)]
     cases += [(2**15, options) for options in varying]
     cases += [(2**17, {"link_loss": 0.3, "compress": "quantize:4"})]
+    load_files([Path(__file__).parents[1] / "examples" / "choco_plugin.py"])
+    cases += [(4096, {"algorithm": "my-choco", "compress": "largest"})]  # 8.7 kB in a message
     cases += [] if arguments.quick else [(22, {}), (1024, {}), (2**17, {})]
     for size, options in cases:
         problem = LinearProblem(group, common.generated(group, 2, size - 1), ModelOptions())

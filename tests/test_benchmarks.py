@@ -36,6 +36,12 @@ def test_the_plain_loop_solves_the_same_problem(tmp_path, data):
     assert float(full["plain_objective"]) == pytest.approx(float(full["objective"]), rel=1e-3)
 
 
+def test_the_timed_plug_ins_are_the_built_in_method(tmp_path, data):
+    succeed(quick(tmp_path, "plugin_time.py", "--data", data))
+    differences = [row["largest_difference"] for row in rows_of(tmp_path / "plugin-time.csv")]
+    assert len(differences) == 5 and max(map(float, differences)) < 1e-12
+
+
 @pytest.mark.parametrize(("name", "rows"), [("headline", 6), ("defaults", 2), ("loading", 1)])
 def test_other_tables(tmp_path, data, name, rows):
     if name == "loading" and sys.platform != "linux":
@@ -85,7 +91,7 @@ def emulated(outcome):
 def test_the_interfaces_count_what_we_report(tmp_path):
     emulated(quick(tmp_path, "cluster.py", "--mbit", 1000, "benchmarks/wire.py"))
     ratios = [float(row["ratio"]) for row in rows_of(tmp_path / "wire.csv")]
-    assert len(ratios) == 9 and all(1 <= ratio <= 1.15 for ratio in ratios)
+    assert len(ratios) == 10 and all(1 <= ratio <= 1.1 for ratio in ratios)
 
 
 def test_the_map_is_measured_behind_a_delay(tmp_path, data):

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from mpiproxskip.algorithms import METHODS, RELATIVES
+from mpiproxskip.report.folder import SavedRun
 
 from .launching import (
     PROGRAM,
@@ -37,9 +38,11 @@ FORMATS = ROOT / "tests" / "formats"
 
 def outcome_of(folder):
     model, about = np.load(folder / "model.npz"), summary(folder)
-    trace = np.delete(
-        np.loadtxt(folder / "trace.csv", delimiter=",", skiprows=1), 3, axis=1
-    )  # but seconds
+    # Less the seconds, and the totals that count a repeated set-up again.
+    columns = SavedRun.open(folder).trace()
+    trace = np.array(
+        [c for n, c in columns.items() if n not in ("seconds", "collectives", "total_bytes")]
+    )
     return (
         model["coef"].tobytes(),
         model["intercept"].tobytes(),

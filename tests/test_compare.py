@@ -107,13 +107,14 @@ local_steps = 2
     first, again, typo = commands(
         2, words, words, ["compare", save(tmp_path / "bad.toml", "stepsize = 1")]
     )
-    assert succeed(first).out.count("tuned") == 3 and "tuned" not in succeed(again).out
+    assert succeed(first).out.count("\ntuned") == 3 and "\ntuned" not in succeed(again).out
     assert_refused(typo, "stepsize is not an option")
     assert list(table_of(out)) == ["'=ours compress=none", "'=ours compress=quantize:4", "k-gt"]
     for path in out.glob("*/tuning.json"):
         tuning = json.loads(path.read_text())
         best = min(tuning["trials"], key=lambda trial: trial["iterations_to_target"] or np.inf)
-        assert len(tuning["trials"]) == 9 and tuning["step_scale"] == best["step_scale"] > 1
+        scales = [trial["step_scale"] for trial in tuning["trials"]]
+        assert len(scales) >= 9 and max(scales) > tuning["step_scale"] == best["step_scale"] > 1
         assert (
             summary(path.parent / "seed-0")["parameters"]["step_size"] == 0.05 * best["step_scale"]
         )

@@ -172,7 +172,11 @@ def test_graphs_with_an_index_or_as_links(tmp_path):
 def test_a_model_that_learnt_an_index_predicts_as_before():
     kept = ROOT / "tests" / "formats" / "1" / "indexed"
     words = ["predict", kept, "--data", FILES / "pandas-index.csv", "--probabilities"]
-    assert succeed(cli(*words)).out == (kept / "predictions.csv").read_text()
+    texts = succeed(cli(*words)).out, (kept / "predictions.csv").read_text()
+    (heading, *found), (wanted_heading, *wanted) = (text.splitlines() for text in texts)
+    assert heading == wanted_heading
+    # The last bit of a chance depends on the processor.
+    np.testing.assert_allclose(*(np.loadtxt(r, delimiter=",") for r in (found, wanted)), rtol=1e-13)
 
 
 def workbook(path):

@@ -372,6 +372,6 @@ def test_the_tutorial_from_an_empty_folder(tmp_path):
         words = shlex.split(command.replace("\\\n", ""))
         outcome = execute([sys.executable, "-m", "mpiproxskip", *words], cwd=tmp_path)
         for line in shown.splitlines():
-            start = re.split(r"\.\.\.|; objective", line)[0]
-            assert start in outcome.out + outcome.err, (command, outcome)
+            pattern = ".*".join(map(re.escape, line.split("...")))
+            assert re.search(pattern, outcome.out + outcome.err), (command, outcome)
     assert (tmp_path / "figure.svg").exists()

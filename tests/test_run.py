@@ -58,6 +58,7 @@ def test_the_run_folder_and_the_report(tmp_path):
         "grad_norm_sq",
         "consensus_error",
         "relative_error",
+        *("relative_error_at_nodes", "exchanges", "collectives", "total_bytes", "gradients"),
     )
     assert trace["iteration"].tolist() == [*range(0, about["iterations"], 100), about["iterations"]]
     assert about["status"] == "converged" and trace["relative_error"][-1] < 1e-5
@@ -123,7 +124,7 @@ def test_bad_input_gets_one_message_and_writes_nothing(tmp_path):
         "grid:1x3 does": ["--topology", "grid:2x2"],
         "--chi 0.1 is unstable": ["--chi", 0.1],
         "--precondition diagonal": ["--l1", 0.1, "--precondition", "full", "--algorithm", "k-gt"],
-        "proxskip and led": ["--algorithm", "k-gt", "--compress", "float32"],
+        "led or locodl, not k-gt": ["--algorithm", "k-gt", "--compress", "float32"],
         "add --batch-size": ["--variance-reduction"],
         "does not exist": ["--data", tmp_path / "absent"],
         "line 31": ["--data", save(tmp_path / "malformed", good + "1 2:x\n")],
