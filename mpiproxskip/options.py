@@ -31,6 +31,7 @@ COSTS = {  # and their columns in a trace
     "bytes": "total_bytes",
     "gossip-bytes": "bytes_sent",
     "seconds": "seconds",
+    "modelled-seconds": "modelled_seconds",
 }
 
 
@@ -198,6 +199,8 @@ class MethodOptions(Options):
     # Not in the text that names a comparison's folder, which has to stay as it was.
     gossip_steps: int | str | None = field(default=None, repr=False)
     as_published: bool = field(default=False, repr=False)
+    link: str | None = field(default=None, repr=False)
+    slow_node: tuple[tuple[int, float], ...] = field(default=(), repr=False)
     set: Choices = field(default=(), repr=False)  # options of the method, compressor and problem
 
     def __post_init__(self) -> None:

@@ -2,7 +2,7 @@
 
 from ..errors import InputError, require
 from ..network.compressors import compressor_for
-from ..network.topologies import SERVER, Wiring
+from ..network.topologies import SERVER, Wiring, is_built_in
 from ..options import MethodOptions
 from ..plugins.base import name_of
 from ..plugins.loading import known, named
@@ -68,4 +68,8 @@ def wiring_for(algorithm: str | type, topology: str, neighbours_only: bool = Fal
         topology != SERVER or central == SERVER,
         f"{name_of(kind)} has no server. Use --topology allreduce, or a graph.",
     )
-    return Wiring(central or topology, topology if neighbours_only else None)
+    is_ignored_file = central and not (neighbours_only or is_built_in(topology))
+    return Wiring(
+        central or topology,
+        *(topology if each else None for each in (neighbours_only, is_ignored_file)),
+    )

@@ -1,14 +1,17 @@
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..errors import InputError, require
 from ..parallel.signals import StopRequest
 from . import flags
-from .ranks import join, load_plugins, relaunch
+from .ranks import on_each_node, relaunch
 from .run import INTERRUPTED
+
+if TYPE_CHECKING:
+    from ..parallel.group import Group
 
 
 def _assigned_lists(context: click.Context, option: click.Parameter, given: Any) -> Any:
@@ -19,12 +22,20 @@ def _assigned_lists(context: click.Context, option: click.Parameter, given: Any)
     return lists
 
 
-def _as_list(settings: dict[str, Any]) -> dict[str, Any]:
+def _listed_links(context: click.Context, option: click.Parameter, given: Any) -> Any:
+    from ..network.costs import links_in, spelled
+
+    return tuple(spelled(link) for text in given for link in links_in(text))
+
+
+def _as_list(name: str, settings: dict[str, Any]) -> dict[str, Any]:
     """A method option that takes several values, by commas or by repetition."""
     if settings.get("is_flag"):
         return settings
     if settings.get("callback"):
         return settings | {"metavar": "NAME=VALUE,...", "callback": _assigned_lists}
+    if name == "--link":
+        return settings | {"metavar": "RATE,DELAY,...", "multiple": True, "callback": _listed_links}
     kind = click.types.convert_type(settings["type"])
 
     def split(context: click.Context, option: click.Parameter, given: tuple[Any, ...]) -> Any:
@@ -38,8 +49,8 @@ def _as_list(settings: dict[str, Any]) -> dict[str, Any]:
 @click.command()
 @click.argument("file", required=False, type=flags.FOLDER, metavar="[FILE.toml]")
 @click.option("--config", type=flags.FOLDER, metavar="FILE.toml", help="The same as the argument.")
-@flags.with_flags(flags.RANKS, flags.DATA, flags.PLUGINS, flags.MODEL)
-@flags.with_flags({name: _as_list(settings) for name, settings in flags.METHOD.items()})
+@flags.with_flags(flags.RANKS, flags.SIMULATE, flags.DATA, flags.PLUGINS, flags.MODEL)
+@flags.with_flags({name: _as_list(name, settings) for name, settings in flags.METHOD.items()})
 @flags.with_flags(flags.ROUTING)
 @click.option("--seeds", type=int, metavar="N", help="Runs per case, from --seed on. [3]")
 @click.option("--target", type=float, metavar="ERROR", help="Relative error to reach. [1e-6]")
@@ -54,12 +65,15 @@ def compare(file: Path | None, config: Path | None, **values: Any) -> int:
     the command to finish an interrupted comparison: finished runs are kept.
     """
     values, named = _with_file(file or config, values)
-    if (status := relaunch(values["n"])) is not None:
+    if (status := relaunch(values["n"], values["simulate"])) is not None:
         return status
-    request = StopRequest()
-    comm = join(values["n"])
+    request = StopRequest(is_brisk=bool(values["simulate"]))
+    return on_each_node(values, lambda group: _compare(group, values, named, request))
 
-    from ..parallel.failure import guarded
+
+def _compare(
+    group: "Group", values: dict[str, Any], named: list[dict[str, Any]], request: StopRequest
+) -> int:
     from ..report.console import Console
     from ..report.folder import check_writable
     from ..workflows import comparing
@@ -68,28 +82,24 @@ def compare(file: Path | None, config: Path | None, **values: Any) -> int:
 
     if values["as_published"] and values["tune"] is None:
         values["tune"] = comparing.TRIALS_AS_PUBLISHED
-    with guarded(comm) as group:
-        load_plugins(group, values["plugin"])
-        options = comparing.ComparisonOptions.pick(values)
-        console = Console(group.is_root, values["quiet"])
-        cases, skipped = cases_of(values, named, options.target)
-        folder = values["out"] or comparing.usual_folder(cases, group.size, options)
-        group.once_on_root(lambda: check_writable(folder))
-        with comparing.networks_for(group, cases) as networks:
-            subject = subject_of(group, cases[0].settings, networks[cases[0].settings.wiring][0])
-            console.describe_data(subject.describe())
-            for reason in dict.fromkeys(skipped.values()):
-                names = ", ".join(name for name in skipped if skipped[name] == reason)
-                console.entry("skipped", f"{names}: {reason.partition('. ')[0]}")
-            try:
-                study = comparing.Comparison(subject, options, folder, request, console)
-                runs = study.carry_out(cases, networks)
-            except comparing.Interrupted:
-                console.warn(
-                    f"interrupted. Finished runs are in {folder}; repeat the command to go on"
-                )
-                return INTERRUPTED
-        console.say(group.on_root(lambda: _report(folder, runs, options.target, values)))
+    options = comparing.ComparisonOptions.pick(values)
+    console = Console(group.is_root, values["quiet"])
+    cases, skipped = cases_of(values, named, options.target)
+    folder = values["out"] or comparing.usual_folder(cases, group.size, options)
+    group.once_on_root(lambda: check_writable(folder))
+    with comparing.networks_for(group, cases) as networks:
+        subject = subject_of(group, cases[0].settings, networks[cases[0].settings.wiring][0])
+        console.describe_data(subject.describe())
+        for reason in dict.fromkeys(skipped.values()):
+            names = ", ".join(name for name in skipped if skipped[name] == reason)
+            console.entry("skipped", f"{names}: {reason.partition('. ')[0]}")
+        try:
+            study = comparing.Comparison(subject, options, folder, request, console)
+            runs = study.carry_out(cases, networks)
+        except comparing.Interrupted:
+            console.warn(f"interrupted. Finished runs are in {folder}; repeat the command to go on")
+            return INTERRUPTED
+    console.say(group.on_root(lambda: _report(folder, runs, options.target, values)))
     return 0
 
 

@@ -66,6 +66,9 @@ def assignments(context: click.Context, option: click.Parameter, given: Any) -> 
 
 
 RANKS: Flags = {"-n": _value(click.IntRange(1), "N", "Start N ranks here, on however few cores.")}
+SIMULATE: Flags = {
+    "--simulate": _value(click.IntRange(1), "N", "In place of -n: N nodes in this one process.")
+}
 
 DATA: Flags = {
     "--data": _value(
@@ -160,12 +163,18 @@ METHOD: Flags = {
     "--gossip-steps": _value(_count_or_auto, "T|auto", "Chebyshev exchanges in each round."),
     "--senders": _value(int, "S", "Nodes that upload each coordinate. [half the cohort]"),
     "--cohort": _value(int, "C", "Nodes in each round of tamuna. [three quarters]"),
+    "--link": _value(
+        str, "RATE,DELAY", "Model the time on such links, as in 100Mbit,25ms. Nothing sleeps."
+    ),
 }
 
 ROUTING: Flags = {
     "--neighbours-only": _switch(
         "Send sums and checks along the graph's edges too, for any method."
-    )
+    ),
+    "--slow-node": _value(
+        str, "RANK:FACTOR", "Model a node that computes so much longer; repeatable.", multiple=True
+    ),
 }
 
 LENGTH: Flags = {

@@ -1,9 +1,9 @@
 """Finding a command's ranks: ``-n`` starts the same command again on that many."""
 
 import sys
-from collections.abc import Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from ..errors import require
 from ..parallel.environment import idle_tasks_warning, launch
@@ -13,12 +13,19 @@ from ..parallel.runtime import Communicator, default_comm, world
 if TYPE_CHECKING:
     from ..parallel.group import Group
 
+T = TypeVar("T")
 
-def relaunch(ranks: int | None) -> int | None:
+
+def relaunch(ranks: int | None, simulated: int | None = None) -> int | None:
     """The job's exit status, or None if this process is already one of its ranks."""
+    started = launch()
+    require(not (ranks and simulated), "--simulate takes the place of -n. Give one of them.")
+    require(
+        not (simulated and started and started.fewest_tasks > 1),
+        "--simulate runs all nodes in one process. Start it without a launcher, or leave it out.",
+    )
     if ranks is None:
         return None
-    started = launch()
     tasks = (started.tasks or world().size) if started else 1
     if ranks == tasks:
         return None
@@ -35,12 +42,22 @@ def join(ranks: int | None) -> "Communicator | None":
     return default_comm(warn=False)
 
 
-def load_plugins(group: "Group", paths: Sequence[Path]) -> None:
-    """Collective, if there are any."""
+def on_each_node(values: Mapping[str, Any], work: Callable[["Group"], T]) -> T:
+    """On this rank, or on all simulated nodes; with the plug-ins loaded."""
+    comm = None if values["simulate"] else join(values["n"])  # before the slow imports
+
+    from ..parallel import once
+    from ..parallel.failure import guarded
     from ..plugins.loading import load_files
 
-    if not paths:
-        load_files(paths)
-        return
-    with group.together():
-        load_files(paths)
+    def with_plugins(group: "Group") -> T:
+        with group.together() if values["plugin"] else nullcontext():
+            once.done("plug-ins", lambda: load_files(values["plugin"]))
+        return work(group)
+
+    if values["simulate"]:
+        from ..parallel.simulation import simulate
+
+        return simulate(values["simulate"], with_plugins)
+    with guarded(comm) as group:
+        return with_plugins(group)

@@ -1,17 +1,20 @@
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..errors import RunError
 from ..parallel.signals import StopRequest
 from . import flags
-from .ranks import join, load_plugins, relaunch
+from .ranks import on_each_node, relaunch
+
+if TYPE_CHECKING:
+    from ..parallel.group import Group
 
 INTERRUPTED = 75  # EX_TEMPFAIL: try again
 
 
 @click.command(context_settings={"allow_extra_args": True})
-@flags.with_flags(flags.RANKS, flags.DATA, flags.PLUGINS)
+@flags.with_flags(flags.RANKS, flags.SIMULATE, flags.DATA, flags.PLUGINS)
 @click.option("--test-data", metavar="SOURCE", help="Data to score the model on at the end.")
 @flags.with_flags(flags.MODEL)
 @click.option("--inference", is_flag=True, help="Fit with no penalty, and add standard errors.")
@@ -36,30 +39,27 @@ def run(**values: Any) -> int:
             f"Got unexpected extra argument ({further[0]}). Put --data before it."
         )
     values["data"] += tuple(further)
-    if (status := relaunch(values["n"])) is not None:
+    if (status := relaunch(values["n"], values["simulate"])) is not None:
         return status
-    request = StopRequest()
-    comm = join(values["n"])
+    request = StopRequest(is_brisk=bool(values["simulate"]))
 
-    from ..parallel.failure import guarded
-    from ..report.console import Console
-    from ..workflows.settings import Settings
-    from ..workflows.training import OutputOptions, Training
+    def train(group: "Group") -> tuple[Any, ...]:
+        from ..report.console import Console
+        from ..workflows.settings import Settings
+        from ..workflows.training import OutputOptions, Training
 
-    with guarded(comm) as group:
-        load_plugins(group, values["plugin"])
         settings, console = Settings.from_options(values), Console(group.is_root, values["quiet"])
         training = Training(group, settings, OutputOptions.pick(values), request, console)
-        summary = training.carry_out()
+        return training.carry_out(), training.folder, console, settings.stop.tol
+
+    summary, folder, console, tol = on_each_node(values, train)
     if summary["status"] == "diverged":
         raise RunError(summary["message"])
     if "rounds" in summary:
-        console.conclude(summary, training.folder)
+        console.conclude(summary, folder)
     if summary["status"] == "interrupted":
-        console.warn(
-            f"interrupted. To go on, repeat the command with --resume --out {training.folder}"
-        )
+        console.warn(f"interrupted. To go on, repeat the command with --resume --out {folder}")
         return INTERRUPTED
-    if summary["status"] in ("max_iterations", "stalled") and settings.stop.tol:
+    if summary["status"] in ("max_iterations", "stalled") and tol:
         console.warn(summary["message"])
     return 0

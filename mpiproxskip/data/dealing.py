@@ -40,21 +40,18 @@ class _Plan:
         self._group, self._step = group, rows_per_message
         self._order = np.argsort(owners, kind="stable")
         sending = np.bincount(owners, minlength=group.size)
-        receiving = np.zeros_like(sending)
-        for shift in range(group.size):
-            to, source = self._partners(shift)
-            group.swap(shift, sending[to : to + 1], receiving[source : source + 1])
+        receiving = sending.copy()
+        group.transport.transpose(receiving)
+        above, below = (np.flatnonzero(rows) - group.rank for rows in (sending, receiving))
+        self._shifts = np.union1d(above % group.size, -below % group.size).tolist()
         self._sent = np.append(0, sending.cumsum()).tolist()
         self._received = np.append(0, receiving.cumsum()).tolist()
 
-    def _partners(self, shift: int) -> tuple[int, int]:
-        rank, size = self._group.rank, self._group.size
-        return (rank + shift) % size, (rank - shift) % size
-
     def messages(self) -> Iterator[tuple[int, Array, slice]]:
         """The shift to the partners, the rows to send, and the place for the rows received."""
-        for shift in range(self._group.size):
-            to, source = self._partners(shift)
+        rank, size = self._group.rank, self._group.size
+        for shift in self._shifts:
+            to, source = (rank + shift) % size, (rank - shift) % size
             outgoing = self._order[self._sent[to] : self._sent[to + 1]]
             first, last = self._received[source : source + 2]
             for done in range(0, max(len(outgoing), last - first), self._step):

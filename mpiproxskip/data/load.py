@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ..errors import require
 from ..options import DataOptions, ReadOptions
+from ..parallel import once
 from ..parallel.group import Group
 from . import named
 from .dealing import deal
@@ -38,6 +39,7 @@ def load_shard(group: Group, data: DataOptions, options: ReadOptions, loss: str)
     before, total, entries, any_sparse, idle, classes, notes, warnings = group.merge_each(
         (*own, piece.labels.tally(), piece.notes), partial(_census, data.name, piece.labels)
     )
+    once.forget()
     stay = piece.one_each and not idle and data.partition == "iid"
     features, schema = piece.features, piece.schema
     targets, _ = piece.labels.encode(classes)

@@ -1,11 +1,12 @@
 """A communication graph with its mixing weights, stored sparsely."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, Matrix
+from .costs import EdgeCosts
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,7 @@ class Graph:
     names: tuple[str, ...] = ()  # a file's node names, in rank order
     notes: tuple[str, ...] = ()
     partners: Array | None = None  # (matchings, n), if those take turns; an idle node is its own
+    costs: EdgeCosts = field(default_factory=dict)  # empty, unless a file gives some
 
     @property
     def nodes(self) -> int:

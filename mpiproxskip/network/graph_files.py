@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import shlex
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from xml.etree.ElementTree import ParseError
 
@@ -28,11 +28,13 @@ from ..data.formats.archives import open_bytes
 from ..data.formats.text import TextFile
 from ..data.spellings import near_misses
 from ..errors import InputError, require
+from .edge_costs import Costs, costs_among, listed_costs
 from .graph import Graph, metropolis_hastings
 from .spectrum import spectrum_of
 
 TOLERANCE = 1e-6  # on a matrix's symmetry and row sums, for files saved with few digits
 _HEADERS = re.compile(r"(source|src|from|target|to|dst|node|vertex|start|u)(node)?(id)?[1a]?")
+_COMMENTED_HEADING = re.compile(rf"(?im)^[#%] *(?={_HEADERS.pattern}[\s,;].*\b(delay_ms|mbit)\b)")
 
 Row = tuple[int, list[str]]
 
@@ -87,7 +89,8 @@ def _read(path: Path, kind: str) -> Graph:
     text = file.decode_any(content)
     if not kind and (text.lstrip().startswith("<") or re.search(r"(^|\s)graph\s*\[", text)):
         return _from_markup(path, text)
-    rows, indexed = _without_index(_rows(path, text))
+    text = _COMMENTED_HEADING.sub("", text, count=1)
+    rows, indexed = _without_index(whole_rows := _rows(path, text))
     heading, body = (rows[0][1], rows[1:]) if rows else ([], [])
     worded = indexed or not any(map(is_number, heading))
     named = len(heading) == len(body) > 2 and (worded or counts_up(heading))
@@ -96,7 +99,8 @@ def _read(path: Path, kind: str) -> Graph:
     if kind == "matrix" or (not kind and not indexed and _is_matrix(path, rows)):
         return _from_matrix(path, _numbers(path, rows))
     notes = [f"left out the first column of {path.name}, which only numbers the rows"] * indexed
-    return _from_edge_list(path, body if indexed else rows, notes)
+    costs = listed_costs(path, text, whole_rows, indexed)
+    return _from_edge_list(path, body if indexed else rows, notes, costs)
 
 
 def _without_index(rows: list[Row]) -> tuple[list[Row], bool]:
@@ -137,7 +141,11 @@ def _from_markup(path: Path, text: str) -> Graph:
         not graph.is_directed(),
         f"{path} is a directed graph, and gossip needs two-way links. Save it undirected.",
     )
-    return _from_pairs(map(str, graph.nodes), [(str(a), str(b)) for a, b in graph.edges()])
+    edges = [
+        (str(a), str(b), costs_among(f"{path}, the edge from {a} to {b}", attributes))
+        for a, b, attributes in graph.edges(data=True)
+    ]
+    return _from_edges(map(str, graph.nodes), edges)
 
 
 def _rows(path: Path, text: str) -> list[Row]:
@@ -212,24 +220,27 @@ def _from_matrix(path: Path, matrix: Matrix) -> Graph:
     return Graph(weights)
 
 
-def _from_edge_list(path: Path, rows: list[Row], notes: list[str]) -> Graph:
+def _from_edge_list(
+    path: Path, rows: list[Row], notes: list[str], costs: Mapping[int, Costs]
+) -> Graph:
     while len(rows) > 1 and _is_heading(rows[0][1], rows[1:]):
         line, cells = rows.pop(0)
-        notes.append(
-            f"skipped line {line} of {path.name}, {shorten(' '.join(cells))}, as a heading"
-        )
+        heading = shorten(" ".join(cells))
+        notes.append(f"skipped line {line} of {path.name}, {heading}, as a heading")
     for line, cells in rows:
         require(
             len(cells) == 2 or (len(cells) > 2 and (notes or all(map(is_number, cells[2:])))),
             f"{path}, line {line}: {shorten(' '.join(cells))} is not two node names and "
             "an optional weight. Put one edge on each line, and quote names with spaces.",
         )
-    if any(len(cells) > 2 for _, cells in rows):
+    if named := sorted({name for own in costs.values() for name in own}):
+        notes.append(f"of the edges' other figures, only {' and '.join(named)} are used")
+    elif any(len(cells) > 2 for _, cells in rows):
         notes.append(
             f"ignored the columns after the second in {path.name}; matrix:FILE sets weights"
         )
-    pairs = [(_node_name(cells[0]), _node_name(cells[1])) for _, cells in rows]
-    return _from_pairs((name for pair in pairs for name in pair), pairs, tuple(notes))
+    edges = [(_node_name(a), _node_name(b), costs.get(line, {})) for line, (a, b, *_) in rows]
+    return _from_edges((name for edge in edges for name in edge[:2]), edges, tuple(notes))
 
 
 def _node_name(cell: str) -> str:
@@ -249,12 +260,21 @@ def _is_heading(cells: list[str], rest: list[Row]) -> bool:
     )
 
 
-def _from_pairs(
-    names: Iterable[str], pairs: list[tuple[str, str]], notes: tuple[str, ...] = ()
+def _from_edges(
+    names: Iterable[str], edges: list[tuple[str, str, Costs]], notes: tuple[str, ...] = ()
 ) -> Graph:
     """Ranks go to the names in natural order."""
     ordered = tuple(sorted(set(names), key=natural))
     rank = {name: index for index, name in enumerate(ordered)}
-    edges = np.array([(rank[first], rank[second]) for first, second in pairs])
+    pairs, costs = [(rank[a], rank[b]) for a, b, _ in edges], dict[tuple[int, int], Costs]()
+    if any(own for _, _, own in edges):
+        for pair, (a, b, own) in zip(pairs, edges, strict=True):
+            known = costs.setdefault((min(pair), max(pair)), {})
+            for name, value in own.items():
+                require(
+                    known.setdefault(name, value) == value,
+                    f"the edge between {a} and {b} has two values of {name}. Keep one: it holds "
+                    "both ways.",
+                )
     notes += tuple(near_misses("the names of the nodes", ordered))
-    return Graph(metropolis_hastings(len(ordered), edges), ordered, notes)
+    return Graph(metropolis_hastings(len(ordered), np.array(pairs)), ordered, notes, costs=costs)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
+from ..parallel.clock import Clock
 from ..parallel.in_step import InStep
 from ..parallel.transport import Exchange, Ledger
 from .chebyshev import Chebyshev
@@ -22,12 +23,13 @@ class Links:
         loss: float = 0.0,
         seed: int = 0,
         gossip_steps: int | str | None = None,
+        clock: Clock | None = None,
     ) -> None:
         layout = network.layout
         self.chebyshev = Chebyshev.of(layout.spectrum, gossip_steps) if gossip_steps else None
         self.spectrum = self.chebyshev.spectrum if self.chebyshev else layout.spectrum  # as felt
         self.network, self._loss, self.seed = network, loss, seed
-        self.transport = network.transport(ledger)
+        self.transport = network.transport(ledger, clock)
         changing = bool(loss or layout.matchings) and layout.nodes > 1
         self.vary = changing or layout.topology == SERVER
         self.survival = 1 - loss if changing else 1.0
@@ -43,9 +45,7 @@ class Links:
     def keep_in_step(self) -> InStep:
         """From now on, notice nodes that make different calls."""
         rank, nodes = self.network.rank, self.network.layout.nodes
-        ring = sorted(
-            {(rank - 1) % nodes, (rank + 1) % nodes} - {rank}
-        )  # an all-reduce has no edges
+        ring = sorted({(rank - 1) % nodes, (rank + 1) % nodes} - {rank})  # for an all-reduce
         self.transport = guard = InStep(self.transport, self.network.neighbours or ring)
         return guard
 

@@ -1,14 +1,19 @@
 """One rank's place in the graph."""
 
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ..errors import InputError
+from ..parallel.clock import Clock
 from ..parallel.edges import AlongEdges, Routes
 from ..parallel.group import Group
+from ..parallel.modelled import Modelled
 from ..parallel.transport import Ledger, Transport
+from .costs import EdgeCosts
 from .spectrum import EXACT_AVERAGING, Spectrum, spectrum_of
 from .topologies import SERVER, Wiring, build_graph
 from .trees import routes_on
@@ -61,16 +66,22 @@ class Network:
     def __init__(self, group: Group, wiring: Wiring | str, seed: int = 0) -> None:
         wiring = Wiring(wiring) if isinstance(wiring, str) else wiring
         self.rank, self.checksum = group.rank, 0
+        self.costs: EdgeCosts = {}
 
         def survey() -> list[Any]:
-            layout, places, routes = _survey(wiring, group.size, seed)
+            layout, places, routes, self.costs = _survey(wiring, group.size, seed)
+            self.checksum = zlib.crc32(repr(self.costs).encode()) if self.costs else 0
             for rank, place in enumerate(places):
                 links = zlib.crc32(repr(place[:2]).encode())
                 self.checksum += zlib.crc32(str(rank).encode(), links)
             # As plain tuples, whose pickles are short.
-            return [(layout, *place, own) for place, own in zip(places, routes, strict=True)]
+            return [
+                (layout, bool(self.costs), *p, own) for p, own in zip(places, routes, strict=True)
+            ]
 
-        graph, neighbours, weights, partners, routes = group.hand_out(survey)
+        graph, has_costs, neighbours, weights, partners, routes = group.hand_out(survey)
+        if has_costs:  # a real network would not need to be told, so this is not billed
+            self.costs = Group(group.transport.billed_to(Ledger())).broadcast(self.costs)
         self.graph: Layout = graph
         self.neighbours: list[int] = neighbours
         self.partners: list[int] = partners
@@ -78,8 +89,8 @@ class Network:
         self.layout, self.weights = graph, np.array(weights, float)
         self._transport, self._is_own = group.transport.carrier, not wiring.is_central
         if wiring.is_central:
-            self.layout, places = _central(wiring.topology, group.size)
-            self.weights = np.array(places[group.rank].weights, float)
+            self.layout = _central_layout(wiring.topology, group.size)
+            self.weights = np.array(_central_place(self.layout, group.rank).weights, float)
         else:
             self._transport = self._transport.among(neighbours)
 
@@ -96,26 +107,42 @@ class Network:
         if self.routes:
             group.transport = AlongEdges(group.transport.carrier, self.routes)
 
-    def transport(self, ledger: Ledger) -> Transport:
+    def transport(self, ledger: Ledger, clock: Clock | None = None) -> Transport:
         """For a method's rounds."""
         carrier = self._transport.billed_to(ledger)
+        if clock and clock.is_modelled:
+            carrier = Modelled(carrier, clock, self.neighbours)
         return AlongEdges(carrier, self.routes) if self.routes else carrier
 
     def describe(self) -> dict[str, Any]:
-        return self.graph.describe() | ({"neighbours_only": True} if self.routes else {})
+        flags = {"neighbours_only": self.routes, "simulated": self._transport.is_simulated}
+        return self.graph.describe() | {name: True for name, is_so in flags.items() if is_so}
 
 
-def _central(topology: str, nodes: int) -> tuple[Layout, list[Place]]:
-    if topology == SERVER:
-        places = [Place([0] if rank else [*range(1, nodes)], [], []) for rank in range(nodes)]
-        return Layout(topology, nodes, nodes - 1, EXACT_AVERAGING), places
-    place = Place([], [1.0] * (nodes > 1), [])  # the mean arrives like one neighbour's vector
-    return Layout(topology, nodes, nodes * (nodes - 1) // 2, EXACT_AVERAGING), [place] * nodes
+def _central_layout(topology: str, nodes: int) -> Layout:
+    edges = nodes - 1 if topology == SERVER else nodes * (nodes - 1) // 2
+    return Layout(topology, nodes, edges, EXACT_AVERAGING)
 
 
-def _survey(wiring: Wiring, nodes: int, seed: int) -> tuple[Layout, list[Place], list[Any]]:
+def _central_place(layout: Layout, rank: int) -> Place:
+    if layout.topology == SERVER:
+        return Place([0] if rank else [*range(1, layout.nodes)], [], [])
+    return Place([], [1.0] * (layout.nodes > 1), [])  # the mean arrives like a neighbour's vector
+
+
+def _costs_in(file: str | None, nodes: int) -> EdgeCosts:
+    with suppress(InputError):
+        return build_graph(file, nodes).costs if file else {}
+    return {}
+
+
+def _survey(
+    wiring: Wiring, nodes: int, seed: int
+) -> tuple[Layout, list[Place], list[Any], EdgeCosts]:
     if wiring.is_central and not wiring.along:
-        return *_central(wiring.topology, nodes), [None] * nodes
+        layout = _central_layout(wiring.topology, nodes)
+        places = [_central_place(layout, rank) for rank in range(nodes)]
+        return layout, places, [None] * nodes, _costs_in(wiring.priced_by, nodes)
     topology = wiring.along or wiring.topology
     graph = build_graph(topology, nodes, seed)
     places = [Place(ranks.tolist(), w.tolist(), []) for ranks, w in map(graph.row, range(nodes))]
@@ -128,4 +155,4 @@ def _survey(wiring: Wiring, nodes: int, seed: int) -> tuple[Layout, list[Place],
         ]
         spectrum = replace(layout.spectrum, smallest=0.0)  # of each matching
         layout = replace(layout, spectrum=spectrum, matchings=len(graph.partners))
-    return layout, places, routes_on(graph) if wiring.along else [None] * nodes
+    return layout, places, routes_on(graph) if wiring.along else [None] * nodes, graph.costs

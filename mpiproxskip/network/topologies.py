@@ -24,6 +24,7 @@ SERVER = "client-server"  # what the methods that have a server use in place of 
 class Wiring(NamedTuple):
     topology: str  # on which the method talks: a graph, allreduce or SERVER
     along: str | None = None  # the graph to whose edges all messages must keep
+    priced_by: str | None = None  # a file that the method ignores, but whose edges may have costs
 
     @property
     def is_central(self) -> bool:

@@ -16,6 +16,7 @@ import numba
 from numba.core.compiler_lock import global_compiler_lock
 
 from ..files import cache_home
+from .effort import set_aside
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -61,8 +62,7 @@ def machine_code(function: F, *examples: Any) -> F:
 
 @cache
 def _compile(dispatcher: Any, signature: tuple[Any, ...]) -> Any:
-    folder = _cache_folder()
-    with _configured(CACHE_DIR=str(folder or "")):
+    with set_aside(), _configured(CACHE_DIR=str((folder := _cache_folder()) or "")):
         if folder is None or signature in dispatcher.overloads:
             return dispatcher.compile(signature)
         if not dispatcher.signatures:

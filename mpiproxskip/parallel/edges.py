@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from .transport import Exchange, Ledger, Letter, Operation, Transport
+from .transport import Exchange, Ledger, Letter, Operation, Transport, combiner
 
 
 class Branch(NamedTuple):
@@ -30,9 +30,8 @@ class Routes(NamedTuple):
 
 class AlongEdges(Transport):
     def __init__(self, carrier: Transport, routes: Routes) -> None:
-        self._carrier, self._routes, self.ledger = carrier, routes, carrier.ledger
-        self.rank, self.size = carrier.rank, carrier.size
-        self.ranks_on_this_machine = carrier.ranks_on_this_machine
+        self._carrier, self._routes = carrier, routes
+        self._stand_in_for(carrier)
 
     @property
     def carrier(self) -> Transport:
@@ -61,13 +60,11 @@ class AlongEdges(Transport):
         ledger.exchanges = before + branch.depth * (ledger.account == "gossip")
 
     def _up(self, branch: Branch, values: Array, operation: Operation) -> None:
-        combine = {"sum": np.add, "max": np.maximum}.get(str(operation), operation)
-        assert callable(combine)
         with self._crossing(branch), np.errstate(all="ignore"):
             parts = {child: np.empty_like(values) for child in branch.children}
             self.swap({}, parts)
             for part in parts.values():
-                values[...] = combine(values, part)
+                values[...] = combiner(operation)(values, part)
             self.swap(dict.fromkeys(branch.parents, values), {})
 
     def _down(self, branch: Branch, values: Array) -> None:

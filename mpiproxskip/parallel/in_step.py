@@ -24,7 +24,7 @@ class OutOfStep(InputError):
 class InStep(Transport):
     def __init__(self, carrier: Transport, neighbours: Sequence[int]) -> None:
         self._inner, self._nothing = carrier, dict.fromkeys(neighbours, b"")
-        self.rank, self.size, self.ledger = carrier.rank, carrier.size, carrier.ledger
+        self._stand_in_for(carrier)
         self.moment = 0  # to be raised after each iteration that may communicate
 
     def _meet(self, call: int, outgoing: Mapping[int, bytes], size: int = 0) -> dict[int, Letter]:

@@ -7,6 +7,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from ..errors import require
+from . import once
+
+PROCESS_BYTES, SIMULATED_NODE_BYTES = 300_000_000, 200_000  # with no data, measured
+
 
 class Allowance(NamedTuple):
     bytes: int
@@ -16,14 +21,28 @@ class Allowance(NamedTuple):
         return f"a rank has {self.bytes / 1e9:.3g} GB ({self.cause})"
 
 
-def allowance(ranks: int = 1) -> Allowance:
+def allowance(ranks: int = 1, in_one_process: bool = False) -> Allowance:
     """For one of that many ranks on this machine."""
-    among = f", shared by {ranks} ranks" * (ranks > 1)
-    shared = [Allowance(size // ranks, cause + among) for size, cause in _shared_limits()]
+    among, own = f", shared by {ranks:,} ranks" * (ranks > 1), [*_process_limits()]
+    shared = [*once.done("limits", lambda: [*_shared_limits()]), *own * in_one_process]
+    return min([*own, *(Allowance(size // ranks, cause + among) for size, cause in shared)])
+
+
+def check_simulation_fits(nodes: int, node_bytes: int = 0, fix: str = "") -> None:
+    """``node_bytes`` are those of a node's arrays."""
+    room, each = once.done("room", allowance), SIMULATED_NODE_BYTES + node_bytes
+    most = max(room.bytes - PROCESS_BYTES, 0) // each
+    require(
+        nodes <= max(most, 1),
+        f"{nodes:,} simulated nodes need about {(PROCESS_BYTES + nodes * each) / 1e9:,.1f} GB, and "
+        f"there are {room.bytes / 1e9:.3g} GB ({room.cause}). Simulate at most {most:,}{fix}.",
+    )
+
+
+def _process_limits() -> Iterator[Allowance]:
     for limit, flag in ((resource.RLIMIT_AS, "-v"), (resource.RLIMIT_DATA, "-d")):
         if (size := resource.getrlimit(limit)[0]) != resource.RLIM_INFINITY:
-            shared.append(Allowance(size, f"the cap on the process, ulimit {flag}"))
-    return min(shared)
+            yield Allowance(size, f"the cap on the process, ulimit {flag}")
 
 
 def _shared_limits() -> Iterator[tuple[int, str]]:

@@ -1,8 +1,4 @@
-"""The transport over MPI.
-
-The library chooses how a collective travels, so its bytes are counted as on a tree: one buffer
-for every rank but the root, and two for an all-reduce.
-"""
+"""The transport over MPI."""
 
 import copy
 import math
@@ -15,13 +11,14 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from ..arrays import Array
+from .counted import Counted
 from .runtime import Communicator, mpi
-from .transport import Exchange, Letter, Operation, Transport
+from .transport import Exchange, Letter, Operation
 
 _NOTHING = np.empty(0, np.uint8)
 
 
-class MPITransport(Transport):
+class MPITransport(Counted):
     """Building one is collective."""
 
     patience = math.inf  # seconds, after which ``swap`` and ``barrier`` raise TimeoutError
@@ -29,6 +26,7 @@ class MPITransport(Transport):
     def __init__(self, comm: Communicator) -> None:
         super().__init__()
         self.comm: Any = comm
+        self._library = mpi()
         self.rank, self.size, self._degree = comm.rank, comm.size, 0
         machine: Any = comm.Split_type(mpi().COMM_TYPE_SHARED)
         self.ranks_on_this_machine = machine.size
@@ -69,27 +67,25 @@ class MPITransport(Transport):
 
         return Exchange(run, close)
 
-    def swap(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
-        comm, began = self.comm, perf_counter()
+    def _swap(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
+        comm = self.comm
         requests = [comm.Irecv(each, rank, 0) for rank, each in incoming.items() if each.size]
         requests += [comm.Isend(buffer, rank) for rank, buffer in outgoing.items() if buffer.size]
         self._wait(requests)
-        self.ledger.note(sum(each.nbytes for each in outgoing.values()), perf_counter() - began)
 
-    def post(self, outgoing: Mapping[int, bytes], tag: int = 0) -> dict[int, Letter]:
-        comm, began, status, arrivals = self.comm, perf_counter(), mpi().Status(), []
+    def _post(self, outgoing: Mapping[int, bytes], tag: int) -> dict[int, Letter]:
+        comm, status, arrivals = self.comm, self._library.Status(), []
         requests = [comm.Isend(payload, rank, tag) for rank, payload in outgoing.items()]
         for rank in outgoing:
             message = comm.Mprobe(rank, status=status)
             arrivals.append((rank, status.tag, buffer := bytearray(status.count)))
             requests.append(message.Irecv(buffer))
         self._wait(requests)
-        self.ledger.note(sum(map(len, outgoing.values())), perf_counter() - began)
         return {rank: Letter(theirs, bytes(buffer)) for rank, theirs, buffer in arrivals}
 
     def _wait(self, requests: list[Any]) -> None:
         if self.patience == math.inf:
-            mpi().Request.Waitall(requests)
+            self._library.Request.Waitall(requests)
             return
         deadline = time.monotonic() + self.patience
         while not mpi().Request.Testall(requests):
@@ -97,48 +93,37 @@ class MPITransport(Transport):
                 raise TimeoutError
             time.sleep(0.001)
 
-    def _note(self, nbytes: int, began: float, calls: int = 1) -> None:
-        self.ledger.note(nbytes if self.rank else 0, perf_counter() - began, calls)
-
-    def all_reduce(self, values: Array, operation: Operation) -> None:
-        began = perf_counter()
+    def _reduce(self, values: Array, operation: Operation, to_all: bool) -> None:
         with _reducing(values, operation) as (buffer, op):
-            self.comm.Allreduce(mpi().IN_PLACE, buffer, op)
-        self._note(2 * values.nbytes, began)
+            if to_all:
+                self.comm.Allreduce(mpi().IN_PLACE, buffer, op)
+            else:
+                self.comm.Reduce(*((buffer, None) if self.rank else (mpi().IN_PLACE, buffer)), op)
 
-    def reduce(self, values: Array, operation: Operation) -> None:
-        began = perf_counter()
-        with _reducing(values, operation) as (buffer, op):
-            self.comm.Reduce(*((buffer, None) if self.rank else (mpi().IN_PLACE, buffer)), op)
-        self._note(values.nbytes, began)
-
-    def broadcast(self, values: Array) -> None:
-        began = perf_counter()
+    def _broadcast(self, values: Array) -> None:
         self.comm.Bcast(values.reshape(-1).view(np.uint8))  # not every MPI knows float16
-        self._note(values.nbytes, began)
 
-    def gather(self, message: bytes) -> list[bytes]:
-        began, lengths = perf_counter(), np.zeros(self.size, np.int32)
+    def _gather(self, message: bytes) -> list[bytes]:
+        lengths = np.zeros(self.size, np.int32)
         self.comm.Gather(np.array([len(message)], np.int32), lengths)
         joined = np.empty(lengths.sum(), np.uint8)
         self.comm.Gatherv(np.frombuffer(message, np.uint8), [joined, lengths])
-        self._note(4 + len(message), began, calls=2)
         parts = [] if self.rank else np.split(joined, lengths.cumsum()[:-1])
         return [part.tobytes() for part in parts]
 
-    def scatter(self, messages: Sequence[bytes]) -> bytes:
-        began, lengths = perf_counter(), np.array([*map(len, messages)], np.int32)
+    def _scatter(self, messages: Sequence[bytes]) -> bytes:
+        lengths = np.array([*map(len, messages)], np.int32)
         length, joined = np.zeros(1, np.int32), np.frombuffer(b"".join(messages), np.uint8)
         self.comm.Scatter(None if self.rank else lengths, length)
         own = np.empty(length[0], np.uint8)
         self.comm.Scatterv(None if self.rank else [joined, lengths], own)
-        self._note(4 + own.nbytes, began, calls=2)
         return own.tobytes()
 
-    def barrier(self) -> None:
-        began = perf_counter()
+    def _transpose(self, values: Array) -> None:
+        self.comm.Alltoall(values.copy(), values)
+
+    def _barrier(self) -> None:
         self._wait([self.comm.Ibarrier()])
-        self._note(0, began)
 
     # The rest is for ranks whose loops are not in step.
 

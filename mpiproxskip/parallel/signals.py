@@ -6,14 +6,18 @@ import time
 from types import FrameType
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+GRACE_SECONDS = 1
 
 
 class StopRequest:
-    """Listens from the moment it is made, so that a signal during loading is not lost."""
+    """Listens from the moment it is made, so that a signal during loading is not lost.
 
-    def __init__(self) -> None:
+    One that ``is_brisk`` raises KeyboardInterrupt if nobody soon asks for it.
+    """
+
+    def __init__(self, is_brisk: bool = False) -> None:
         self.began = time.monotonic()
-        self.max_seconds = math.inf
+        self.max_seconds, self._is_brisk = math.inf, is_brisk
         self._received: set[int] = set()
         for number in STOP_SIGNALS:
             signal.signal(number, self._note)
@@ -22,7 +26,12 @@ class StopRequest:
         self._received.add(number)
         if number == signal.SIGINT:  # a second Ctrl-C does not wait
             signal.signal(number, signal.SIG_DFL)
+        if number == signal.SIGINT and self._is_brisk:
+            signal.signal(signal.SIGALRM, signal.default_int_handler)
+            signal.alarm(GRACE_SECONDS)
 
     @property
     def pending(self) -> bool:
+        if self._received and self._is_brisk:
+            signal.alarm(0)
         return bool(self._received) or time.monotonic() - self.began >= self.max_seconds

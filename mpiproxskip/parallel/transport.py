@@ -6,12 +6,19 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Self
 
+import numpy as np
+
 from ..arrays import Array
+from .memory import Allowance, allowance
 
 ACCOUNTS = ("gossip", "monitor", "setup", "load")
 _zeros = dict.fromkeys((*ACCOUNTS, "watch"), 0).copy  # a Counter would slow each round
 # For an all-reduce, a function must give the same bits whichever operand comes first.
 Operation = Literal["sum", "max"] | Callable[[Array, Array], Array]
+
+
+def combiner(operation: Operation) -> Callable[[Array, Array], Array]:
+    return operation if callable(operation) else np.add if operation == "sum" else np.maximum
 
 
 @dataclass
@@ -82,10 +89,18 @@ class Transport:
     """
 
     rank, size = 0, 1
-    ranks_on_this_machine = 1
+    ranks_on_this_machine, is_simulated = 1, False
 
     def __init__(self) -> None:
         self.ledger = Ledger()
+
+    def _stand_in_for(self, inner: "Transport") -> None:
+        self.rank, self.size, self.ledger = inner.rank, inner.size, inner.ledger
+        self.ranks_on_this_machine = inner.ranks_on_this_machine
+        self.is_simulated = inner.is_simulated
+
+    def allowance(self) -> Allowance:
+        return allowance(self.ranks_on_this_machine, self.is_simulated)
 
     def billed_to(self, ledger: Ledger) -> Self:
         twin = copy.copy(self)
@@ -135,6 +150,9 @@ class Transport:
     def scatter(self, messages: Sequence[bytes]) -> bytes:
         """From rank 0, which has one for each rank."""
         return messages[0]
+
+    def transpose(self, values: Array) -> None:
+        """Each rank's entry for this one takes the place of this one's for that rank."""
 
     def barrier(self) -> None:
         pass

@@ -14,7 +14,7 @@ from ..data.shard import Schema, Shard
 from ..errors import require
 from ..options import CV, ModelOptions
 from ..parallel.group import Group
-from ..parallel.memory import Allowance, allowance
+from ..parallel.memory import Allowance
 from . import moments
 from .kernels.records import BLOCK_ROWS, Rows, Terms
 from .steps import NodeProblem
@@ -44,7 +44,7 @@ class LinearProblem(NodeProblem):
         self.outputs = classes if classes > 2 else 1
         self.step_seconds = 4e-9 * self.data.size * self.outputs
         self.width = self.features + options.intercept
-        room = allowance(group.transport.ranks_on_this_machine)
+        room = group.transport.allowance()
         with group.together():
             self._check_size(room)
             self._check_magnitude()

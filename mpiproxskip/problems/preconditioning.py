@@ -10,6 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..arrays import Array, norm
+from ..parallel.effort import set_aside
 from ..parallel.group import Group
 from . import moments
 from .linear import LinearProblem
@@ -213,7 +214,8 @@ def _from_contrasts(factor: Array, floor: Array) -> Array:
 
 def _class_basis(classes: int) -> Array:
     """Orthonormal rows: the shift of all classes, and then their contrasts."""
-    from scipy.linalg import helmert
+    with set_aside():
+        from scipy.linalg import helmert
 
     return helmert(classes, full=True)
 

@@ -12,16 +12,7 @@ from .tables import aligned, as_latex, in_bytes, in_seconds, write_csv
 
 COSTS = ("iterations", "rounds", "gossip_bytes", "total_bytes", "seconds")
 LATER = ("exchanges", "collectives", "gradients")  # runs of earlier releases lack them
-HEADER: tuple[str, ...] = (
-    "case",
-    "reached",
-    "iterations",
-    "gradients",
-    "rounds",
-    "exchanges",
-    "collectives",
-)
-HEADER += ("gossip", "total bytes", "solve time", "given")
+COUNTS = ("iterations", "gradients", "rounds", "exchanges", "collectives")
 
 
 def rows_of(runs: Sequence[SavedRun]) -> list[dict[str, Any]]:
@@ -47,6 +38,8 @@ def rows_of(runs: Sequence[SavedRun]) -> list[dict[str, Any]]:
                 "least_error_at_nodes": _median(targets, "least_error_at_nodes"),
                 "step_size": summaries[0]["parameters"]["step_size"],
                 "given": given_to(summaries),
+                "modelled_seconds": _median(costs, "modelled_seconds"),
+                "simulated": summaries[0]["network"].get("simulated", False),
             }
         )
     return rows
@@ -62,19 +55,30 @@ def save_tables(stem: Path, rows: Sequence[dict[str, Any]], target: float) -> No
     with files.writing(stem):
         write_csv(stem.with_suffix(".csv"), list(rows[0]), [row.values() for row in rows])
         with files.replacing(stem.with_suffix(".tex")) as file:
-            file.write(f"% {_title(target)}\n{as_latex(HEADER, map(_cells, rows))}".encode())
+            file.write(f"% {_title(target)}\n{as_latex(*_table(rows))}".encode())
 
 
 def _title(target: float) -> str:
     return f"Cost to a relative error of {target:g} (median over the seeds that reached it)"
 
 
-def _cells(row: dict[str, Any]) -> list[str]:
-    counts = ("iterations", "gradients", "rounds", "exchanges", "collectives")
-    forms: dict[str, Callable[[float], str]] = dict.fromkeys(counts, "{:,.0f}".format)
-    forms |= {"gossip_bytes": in_bytes, "total_bytes": in_bytes, "seconds": in_seconds}
-    costs = ["-" if row[key] is None else form(row[key]) for key, form in forms.items()]
-    return [row["case"], f"{row['reached']}/{row['seeds']}", *costs, row["given"]]
+def _table(rows: Sequence[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
+    measured = "time to simulate" if rows[0]["simulated"] else "solve time"
+    columns: dict[str, tuple[str, Callable[[float], str]]] = {
+        **{name: (name, "{:,.0f}".format) for name in COUNTS},
+        "gossip_bytes": ("gossip", in_bytes),
+        "total_bytes": ("total bytes", in_bytes),
+        "seconds": (measured, in_seconds),
+    }
+    if any(row["modelled_seconds"] for row in rows):
+        columns["modelled_seconds"] = "modelled time", in_seconds
+
+    def cells(row: dict[str, Any]) -> list[str]:
+        costs = ["-" if row[key] is None else form(row[key]) for key, (_, form) in columns.items()]
+        return [row["case"], f"{row['reached']}/{row['seeds']}", *costs, row["given"]]
+
+    titles = [title for title, _ in columns.values()]
+    return ["case", "reached", *titles, "given"], [*map(cells, rows)]
 
 
 def _shortfall(row: dict[str, Any], target: float) -> str:
@@ -88,5 +92,5 @@ def _shortfall(row: dict[str, Any], target: float) -> str:
 
 def as_text(rows: Sequence[dict[str, Any]], target: float) -> str:
     remarks = [_shortfall(row, target) for row in rows if not row["reached"]]
-    table = aligned(HEADER, map(_cells, rows), ends_in_words=True)
+    table = aligned(*_table(rows), ends_in_words=True)
     return "\n".join([f"{_title(target)}:", table, *remarks])

@@ -67,6 +67,8 @@ class Console:
         if link_loss:
             size += f"; each link is down in {100 * link_loss:g}% of the rounds"
         self.entry("network", f"{layout.topology}: {size}")
+        if network.describe().get("simulated"):
+            self.entry("", "the nodes are simulated, and take turns in this process")
         if network.routes:
             hops = counted(2 * network.routes.to_centre.depth, "hop")
             self.entry("", f"neighbours only: a sum over all nodes takes {hops}")
@@ -136,7 +138,11 @@ class Console:
             self.entry("calls", f"{counted(summary['exchanges'], 'exchange')}; {total}")
         names = ("compute", "communicate", "monitor", "load")
         parts = ", ".join(f"{name} {in_seconds(seconds[name])}" for name in names)
+        if summary["network"].get("simulated"):
+            parts = f"that of the simulation, with {in_seconds(seconds['load'])} to load"
         self.entry("time", f"{in_seconds(seconds['total'])} with start-up: {parts}")
+        if "modelled" in seconds:
+            self.entry("modelled", f"{in_seconds(seconds['modelled'])} {_modelled(parameters)}")
         self.entry("saved", str(folder))
 
     @contextmanager
@@ -185,6 +191,12 @@ def _chosen(parameters: dict[str, Any]) -> str:
     parts += _listed(parameters.get("set", {}))
     parts += [parameters["compress"]] * (parameters["compress"] != "none")
     return ", ".join(parts) or "no preconditioning"
+
+
+def _modelled(parameters: dict[str, Any]) -> str:
+    slow = [f"; rank {r} takes {f:g} times as long" for r, f in parameters["slow_node"][:4]]
+    link = f" on {parameters['link']}" if parameters["link"] else ""
+    return f"from set-up to the verdict{link}, with a core for each node{''.join(slow)}"
 
 
 def _listed(values: dict[str, Any]) -> list[str]:

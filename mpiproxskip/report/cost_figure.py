@@ -33,6 +33,8 @@ def _columns(curves: Sequence[Curve], look: Look) -> tuple[list[str], list[str]]
         name for name in ("relative_error", "relative_error_at_nodes") if name in recorded
     ]
     costs = [COSTS[name] for name in look.against or ("exchanges", "bytes", "gradients", "seconds")]
+    if not look.against and "modelled_seconds" in recorded:
+        costs[-1] = "modelled_seconds"
     if not look.against and not any(
         t.get("exchanges", t["rounds"]).any() for t in curves[0].traces
     ):
@@ -45,6 +47,7 @@ def _columns(curves: Sequence[Curve], look: Look) -> tuple[list[str], list[str]]
             needs = (
                 "made with --reference" if option == "metric" and not errors else "of this release"
             )
+            needs = "made with --link" if name == "modelled_seconds" else needs
             require(
                 name in recorded, f"only runs {needs} record {name}. Choose another {flag(option)}."
             )

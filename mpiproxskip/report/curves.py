@@ -10,7 +10,7 @@ from .figures import DASHES, METHOD_STYLES, OTHER_COLOURS, Curve
 from .folder import SUMMARY, SavedRun
 from .given import given_to
 
-_NOT_SETTINGS = ("seed", "tol", "record_every", "reference", "algorithm", "set")
+_NOT_SETTINGS = ("seed", "tol", "record_every", "reference", "algorithm", "set", "simulate")
 
 
 def find_runs(folders: Sequence[Path]) -> list[SavedRun]:

@@ -1,12 +1,14 @@
 """Adding up the ranks' ledgers and seconds at the end of a run."""
 
+import math
 import socket
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..parallel.transport import ACCOUNTS, by_account
+from ..parallel.group import Group
+from ..parallel.transport import ACCOUNTS, Ledger, by_account
 from .nodes.base import Node
 from .trace import WHOLE, Trace
 
@@ -15,7 +17,7 @@ SUMMED = ("bytes_sent", "total_bytes", "gradients", "relative_error_at_nodes")  
 FIGURES = ("host", "neighbours", "gossip_bytes", "row_gradients", "rows")
 
 
-def settle_accounts(node: Node, trace: Trace, elapsed: float) -> dict[str, Any]:
+def settle_accounts(node: Node, trace: Trace, elapsed: float, modelled: float) -> dict[str, Any]:
     """Those fields of a ``Result`` that cover all ranks. Collective."""
     group, ledger, counts, columns = node.group, node.group.ledger, node.counts, trace.columns()
     solve, waiting = counts.solve_seconds, counts.communicate_seconds
@@ -28,7 +30,8 @@ def settle_accounts(node: Node, trace: Trace, elapsed: float) -> dict[str, Any]:
         for rank, (figures, times) in enumerate(rows)
     ]
     errors = ["relative_error", "relative_error_at_nodes"] * (trace.reference is None)
-    columns = {name: column for name, column in columns.items() if name not in errors}
+    unknown = errors + ["modelled_seconds"] * math.isnan(modelled)
+    columns = {name: column for name, column in columns.items() if name not in unknown}
     added = {name: columns[name] for name in SUMMED if name in columns}
     parts: list[Any] = [
         [*by_account(ledger.sent).values(), node.problem.rows or node.problem.rows is None],
@@ -50,11 +53,16 @@ def settle_accounts(node: Node, trace: Trace, elapsed: float) -> dict[str, Any]:
     columns["gradients"] /= all_rows
     if not errors:
         columns["relative_error_at_nodes"] /= group.size
+    times = _named(SECONDS, slowest.tolist())
+    if not math.isnan(modelled):  # the model's own figures are not billed
+        own_times = np.append(columns["modelled_seconds"], modelled)
+        latest = Group(group.transport.billed_to(Ledger())).max(own_times)
+        columns["modelled_seconds"], times["modelled"] = latest[:-1], float(latest[-1])
     return {
         "bytes": _named(ACCOUNTS, sent.astype(np.int64).tolist()),
         "collectives": by_account(ledger.collectives),
         "exchanges": ledger.exchanges,
-        "seconds": _named(SECONDS, slowest.tolist()),
+        "seconds": times,
         "trace": {name: c.astype(np.int64) if name in WHOLE else c for name, c in columns.items()},
         "ranks": ranks,
     }

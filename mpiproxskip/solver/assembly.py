@@ -17,15 +17,19 @@ from ..algorithms.local_dsgd import LocalDSGD
 from ..algorithms.peer import Rates
 from ..arrays import Array
 from ..errors import require
+from ..network.costs import check_slow_nodes, clock_for
 from ..network.links import Links
 from ..network.network import Network
 from ..options import MethodOptions, StopOptions
+from ..parallel.clock import Clock
 from ..parallel.group import Group
+from ..parallel.modelled import Modelled
 from ..plugins.base import is_built_in
 from ..problems.centring import recentred
 from ..problems.function import FunctionProblem
 from ..problems.linear import LinearProblem
 from ..problems.steps import NodeProblem
+from .footprint import check_room
 from .loop import Solver
 from .nodes.all_reduce import AllReduceNode
 from .nodes.base import Node
@@ -59,18 +63,39 @@ def build_solver(
     warm: Array | None = None,
 ) -> Solver:
     """Collective. ``warm`` is a point near the optimum, in the data's units, on every rank."""
-    began, seen, has_l1 = (
+    check_slow_nodes(options.slow_node, group.size)
+    began, clock = (
         perf_counter(),
-        None,
-        isinstance(problem, LinearProblem) and problem.l1 > 0,
+        clock_for(group.rank, options.link, options.slow_node, network.costs),
     )
+    if clock.is_modelled:
+        group.transport = group.transport.over(Modelled(group.transport.carrier, clock))
+    with clock:
+        parts = _parts(group, network, problem, options, stop, warm, clock)
+    return Solver(*parts, clock, perf_counter() - began)
+
+
+def _parts(
+    group: Group,
+    network: Network,
+    problem: LinearProblem | FunctionProblem,
+    options: MethodOptions,
+    stop: StopOptions,
+    warm: Array | None,
+    clock: Clock,
+) -> tuple[Node, Tuner, StoppingRule, Trace, Brief]:
+    seen, has_l1 = None, isinstance(problem, LinearProblem) and problem.l1 > 0
     options = completed(options, network.layout.topology, has_l1)
     kind = algorithm_named(options.algorithm)
-    links = Links(network, group.ledger, options.link_loss, options.seed, options.gossip_steps)
+    links = Links(
+        network, group.ledger, options.link_loss, options.seed, options.gossip_steps, clock
+    )
     # A given step size and added noise are stated in the problem's own variables.
     plain = options.is_plain or options.noise_variance or options.precondition == "none"
     plain = plain or PRECONDITIONING not in kind.allows
     change = "none" if plain and options.precondition == "auto" else options.precondition
+    if group.transport.is_simulated:
+        check_room(problem, network.graph, options, change)
     with np.errstate(all="ignore"):
         if isinstance(problem, LinearProblem) and not plain:
             problem = recentred(group, problem)
@@ -100,9 +125,9 @@ def build_solver(
     patience = Patience(max(100, round(20 / links.gap)), horizon)
     is_ours = is_built_in(kind) and isinstance(problem, LinearProblem)
     brief = Brief(options, stop.tol, limit, drifts, kind.takes("step_scale"), is_ours)
-    trace = Trace(node, stop.record_every)
+    trace = Trace(node, stop.record_every, clock)
     rule = StoppingRule(criterion, patience, trace.observe, node.observation_cost)
-    return Solver(node, tuner, rule, trace, brief, perf_counter() - began)
+    return node, tuner, rule, trace, brief
 
 
 def _node_and_tuner(
@@ -141,6 +166,7 @@ def _with_rates(given: Given, node: Node, kind: type[Method], options: MethodOpt
     return given._replace(
         rates=rates,
         gap=node.links.gap * narrowing,
+        sluggishness=spectrum.sluggishness,
         safe_step=kind.safe_step(steps if on_coin else round(steps), spectrum),
         skips=kind.relaxed or kind.served,
         random_rounds=on_coin,

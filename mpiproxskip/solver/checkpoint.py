@@ -19,9 +19,8 @@ MANIFEST = "manifest.json"
 Identity = dict[str, Any]  # all that decides a run's iterates, as JSON
 # By runs from before there was such an option.
 _UNSAID: dict[str, Any] = {"link_loss": 0.0, "inference": False, "neighbours_only": False}
-_UNSAID |= dict.fromkeys(
-    ("weights", "exposure", "class_weight", "gossip_steps", "as_published", "set", "problem")
-)
+_UNSAID |= dict.fromkeys(("weights", "exposure", "class_weight", "gossip_steps", "as_published"))
+_UNSAID |= dict.fromkeys(("set", "problem", "link", "slow_node", "simulate"))
 
 
 def check_same_run(folder: Path, saved: Identity, now: Identity) -> None:

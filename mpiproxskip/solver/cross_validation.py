@@ -39,6 +39,7 @@ class Course:
     rounds: int = 0
     exchanges: int = 0
     seconds: float = 0.0
+    modelled_seconds: float = 0.0
 
 
 class Search:
@@ -115,6 +116,7 @@ class Search:
         for name in COUNTS:
             setattr(course, name, getattr(course, name) + getattr(result, name))
         course.seconds += seconds
+        course.modelled_seconds += result.seconds.get("modelled", 0.0)
 
     def conclude(self) -> LinearProblem:
         """The problem with the penalty whose held-out loss is least."""
@@ -132,7 +134,10 @@ class Search:
         for account, count in zip(ACCOUNTS, course.sent.tolist(), strict=True):
             sent[account] += count
         counts = {name: getattr(result, name) + getattr(course, name) for name in COUNTS}
-        return replace(result, bytes=sent, **counts)
+        seconds = dict(result.seconds)
+        if "modelled" in seconds:
+            seconds["modelled"] += course.modelled_seconds
+        return replace(result, bytes=sent, seconds=seconds, **counts)
 
     def describe(self) -> dict[str, Any]:
         course = self.course

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..algorithms import algorithm_named
+from ..parallel.clock import Clock
 from ..problems.linear import LinearProblem
 from .accounts import settle_accounts
 from .interrupts import AFTER_A_CHECK, Supervisor
@@ -38,13 +39,21 @@ Report = Callable[[Progress], None]
 class Solver:
     """``solve`` and ``restore`` are collective."""
 
-    kept = ("tuner", "node", "rule", "trace", "due", "monitor_seconds")
+    kept = ("tuner", "node", "rule", "trace", "clock", "due", "monitor_seconds")
 
     def __init__(
-        self, node: Node, tuner: Tuner, rule: StoppingRule, trace: Trace, brief: Brief, took: float
+        self,
+        node: Node,
+        tuner: Tuner,
+        rule: StoppingRule,
+        trace: Trace,
+        brief: Brief,
+        clock: Clock,
+        took: float,
     ) -> None:
         self.node, self.tuner, self.rule, self.trace, self.brief = node, tuner, rule, trace, brief
         self.group, self.problem, self.setup_seconds = node.group, node.problem, took
+        self.clock = clock  # which stands still for records, polls and checkpoints
         self.due, self.monitor_seconds = 0, 0.0  # the round of the next check; the seconds so far
 
     def solve(self, supervisor: Supervisor | None = None, report: Report | None = None) -> Result:
@@ -62,8 +71,10 @@ class Solver:
     def _iterate(self, supervisor: Supervisor | None, report: Report | None) -> Ending | None:
         node, trace, counts = self.node, self.trace, self.node.counts
         while True:
-            if counts.rounds >= self.due and (ending := self._check(supervisor)):
-                return ending
+            if counts.rounds >= self.due:
+                with self.clock:
+                    if ending := self._check(supervisor):
+                        return ending
             trace.record_if_due()
             if counts.iterations >= self.brief.limit:
                 return None
@@ -75,7 +86,8 @@ class Solver:
             if report:
                 done = counts.iterations, counts.rounds, node.gossip_so_far
                 report(Progress(*done, trace.latest, self.rule.error))
-            node.advance(pause, self.due)
+            with self.clock:
+                node.advance(pause, self.due)
 
     def _check(self, supervisor: Supervisor | None) -> Ending | None:
         """The node measures, the rule and the tuner decide, and only here is that applied."""
@@ -112,7 +124,7 @@ class Solver:
             objective=seen.objective,
             parameters=self.describe(),
             network=node.links.network.describe(),
-            **settle_accounts(node, self.trace, perf_counter() - self._began),
+            **settle_accounts(node, self.trace, perf_counter() - self._began, self.clock.now),
         )
 
     def describe(self) -> dict[str, Any]:

@@ -26,7 +26,7 @@ class Result:
     bytes: dict[str, int]  # gossip, monitor, setup, load: summed over ranks
     collectives: dict[str, int] = field(default_factory=dict)  # global MPI calls on one rank
     exchanges: int = 0  # how often the method waited for other nodes
-    seconds: dict[str, float]  # solve, compute, communicate, monitor: of the slowest rank
+    seconds: dict[str, float]  # solve, compute, communicate, monitor: of the slowest rank; modelled
     parameters: dict[str, Any]
     network: dict[str, Any]
     trace: dict[str, Array] = field(repr=False)

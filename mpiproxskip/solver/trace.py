@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..arrays import Array, norm
+from ..parallel.clock import Clock
 from .nodes.base import Node
 from .records import Observation
 
@@ -13,6 +14,7 @@ COLUMNS = (
     *("iteration", "rounds", "bytes_sent", "seconds"),
     *("objective", "grad_norm_sq", "consensus_error", "relative_error", "relative_error_at_nodes"),
     *("exchanges", "collectives", "total_bytes", "gradients"),  # less what watching has cost
+    "modelled_seconds",
 )
 WHOLE = ("iteration", "rounds", "bytes_sent", "exchanges", "collectives", "total_bytes")
 
@@ -22,8 +24,8 @@ class Trace:
 
     kept = ("rows", "next_record")
 
-    def __init__(self, node: Node, every: int | None) -> None:
-        self._node, self._every = node, every
+    def __init__(self, node: Node, every: int | None, clock: Clock) -> None:
+        self._node, self._every, self._clock = node, every, clock
         self.reference: Array | None = None  # the optimum
         self.growth: float | None = None  # record whenever the iteration has grown by this fraction
         self.rows: list[list[float]] = []
@@ -57,7 +59,7 @@ class Trace:
             errors += [norm(x - self.reference) / (norm(self.reference) or 1.0) for x in points]
         accounts = ("gossip", "monitor", "setup")
         totals = [sum(each[a] for a in accounts) for each in (ledger.collectives, ledger.sent)]
-        return [*done, *errors, ledger.exchanges, *totals, counts.row_gradients]
+        return [*done, *errors, ledger.exchanges, *totals, counts.row_gradients, self._clock.read()]
 
     def columns(self) -> dict[str, Array]:
         return dict(zip(COLUMNS, np.array(self.rows).T, strict=True))

@@ -15,7 +15,7 @@ from .settings import Settings, kinds_of
 VARIED = (
     *("algorithm", "topology", "comm_prob", "local_steps", "step_size", "step_scale", "chi"),
     *("batch_size", "noise_variance", "variance_reduction", "precondition", "compress"),
-    *("accelerate", "link_loss", "senders", "cohort", "gossip_steps"),
+    *("accelerate", "link_loss", "senders", "cohort", "gossip_steps", "link"),
 )
 ITERATIONS = 20_000
 
@@ -85,6 +85,7 @@ def _combinations(
             if len(axes[name]) > 1 and name != "algorithm"
         ]
         options = common | dict.fromkeys(axes) | chosen
+        options["topology"] = options.get("topology") or next(iter(axes.get("topology", [])), None)
         known = {name for kind in kinds_of(options) for name in settable(kind)}
         own = {name: dict.fromkeys(each) for name, each in common["set"].items() if name in known}
         for choices in _product(own):
@@ -99,7 +100,7 @@ def _product(axes: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
 def _applies(option: str, algorithm: str, neighbours_only: bool) -> bool:
     """A method is one case over all values of an option that does not."""
     kind = algorithm_named(algorithm)
-    if option == "algorithm" or (option == "topology" and neighbours_only):
+    if option in ("algorithm", "link") or (option == "topology" and neighbours_only):
         return True
     is_worth_a_reason = option == "compress" and issubclass(kind, Method)
     return kind.takes(option) or is_worth_a_reason

@@ -39,7 +39,7 @@ COSTS = {"iterations": "iteration", "gossip_bytes": "bytes_sent"}  # and their c
 COSTS |= {
     name: name
     for name in ("rounds", "exchanges", "collectives", "gradients", "total_bytes", "seconds")
-}
+} | {"modelled_seconds": "modelled_seconds"}
 RESOLUTION = 0.02  # of the iteration at which the target is met
 
 
@@ -53,6 +53,7 @@ class ComparisonOptions(Options):
     target: float = 1e-6
     tune: int = 0
     overwrite: bool = False
+    simulate: int | None = None
 
     def __post_init__(self) -> None:
         check_count("seeds", self.seeds)
@@ -65,6 +66,7 @@ def usual_folder(cases: Sequence[Case], ranks: int, options: ComparisonOptions) 
     more: list[Any] = [case.settings.along for case in cases if case.settings.along]
     for settings in (case.settings.to_json() for case in cases):
         more += [(name, settings[name]) for name in ONLY_IF_GIVEN if name in settings]
+    more += ["simulated"] * bool(options.simulate)
     digest = zlib.crc32(repr((cases, ranks, options.target, options.tune, *more)).encode())
     return Path("runs", f"compare-{digest:08x}")
 
@@ -135,6 +137,8 @@ class Comparison:
             "iterations": settings.stop.iterations,
             "target": self._options.target,
         }
+        if self._options.simulate:  # whose measured seconds mean something else
+            identity["options"]["simulate"] = self._options.simulate
         return identity
 
     def _solve(self, settings: Settings) -> tuple[Solver, Result, dict[str, float] | None]:
@@ -153,7 +157,11 @@ class Comparison:
         row = int(group.agree(within[0] if within.size else -1)[0])
         if row < 0 or result.status == "diverged":
             return solver, result, None
-        return solver, result, {name: result.trace[c][row].item() for name, c in COSTS.items()}
+        return (
+            solver,
+            result,
+            {name: result.trace[c][row].item() for name, c in COSTS.items() if c in result.trace},
+        )
 
     def _run_once(self, name: str, settings: Settings, folder: Path) -> None:
         subject, identity = self._subject, self._identity(settings)

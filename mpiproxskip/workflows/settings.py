@@ -10,13 +10,14 @@ from ..algorithms.base import Method
 from ..data.named import default_loss
 from ..errors import require
 from ..network.compressors import compressor_named
+from ..network.costs import modelling_in
 from ..network.topologies import Wiring
 from ..options import CV, DataOptions, MethodOptions, ModelOptions, ReadOptions, StopOptions, flag
 from ..plugins.base import Plugin
 from ..plugins.choices import Choices, built, chosen, options_of
 from ..problems.custom import Problem, problem_named
 
-ONLY_IF_GIVEN = ("gossip_steps", "as_published", "set", "problem")
+ONLY_IF_GIVEN = ("gossip_steps", "as_published", "set", "problem", "link", "slow_node")
 INFERENCE_TOL = 1e-8  # tol is relative to all the coefficients, and people read the small ones too
 
 
@@ -38,6 +39,7 @@ class Settings:
     reference: bool
     along: str | None = field(default=None, repr=False)  # the graph of --neighbours-only
     problem: str | None = field(default=None, repr=False)  # in place of data and model
+    priced_by: str | None = field(default=None, repr=False)
 
     @classmethod
     def from_options(cls, values: Mapping[str, Any]) -> "Settings":
@@ -46,7 +48,10 @@ class Settings:
         for kind in kinds:  # so that a bad class or option costs no loading
             if issubclass(kind, Method | Problem):
                 built(kind, choices)
-        data, method = DataOptions.pick(values), MethodOptions.pick({**values, "set": choices})
+        data, method = (
+            DataOptions.pick(values),
+            MethodOptions.pick({**values, "set": choices, **modelling_in(values)}),
+        )
         implied = {
             "loss": values.get("loss") or default_loss(data.name),
             "intercept": not values.get("no_intercept"),
@@ -59,10 +64,10 @@ class Settings:
             "--exposure is for counts. Add --loss poisson, or leave it out.",
         )
         graph, confined = values.get("topology") or "ring", bool(values.get("neighbours_only"))
-        topology, along = wiring_for(method.algorithm, graph, confined)
+        topology, along, file = wiring_for(method.algorithm, graph, confined)
         read, reference = ReadOptions.pick(values), bool(values.get("reference"))
         problem = values.get("problem")
-        settings = cls(data, read, model, method, stop, topology, reference, along, problem)
+        settings = cls(data, read, model, method, stop, topology, reference, along, problem, file)
         if problem:
             settings._check_has_no_data(values)
         completed(method, topology, model.l1 > 0)
@@ -91,7 +96,7 @@ class Settings:
 
     @property
     def wiring(self) -> Wiring:
-        return Wiring(self.topology, self.along)
+        return Wiring(self.topology, self.along, self.priced_by)
 
     def refuse_cv(self, command: str) -> None:
         require(

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import zipfile
 import zlib
@@ -11,6 +12,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from ...errors import InputError, require
+from ...parallel import once
 from ..cells import listing
 
 ZIP = b"PK\x03\x04"
@@ -55,7 +57,8 @@ def open_bytes(path: Path) -> Iterator[Any]:
                     stream = stack.enter_context(archive.open(member))
             magic = stream.peek(6)
             opener = next((o for m, o in _DECOMPRESSORS.items() if magic.startswith(m)), None)
-            yield opener(stream) if opener else stream
+            stream = opener(stream) if opener else stream
+            yield stream if isinstance(stream, io.BufferedReader) else once.stream(path, stream)
     except PermissionError:
         raise InputError(f"{path} may not be read. Check its permissions.") from None
     except (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:

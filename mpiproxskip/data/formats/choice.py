@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...errors import require
 from ...options import ReadOptions
+from ...parallel import once
 from ...parallel.group import Group
 from ..piece import Piece, Request
 from .archives import ZIP, open_bytes
@@ -108,10 +109,10 @@ def _open_table(request: Request, group: Group, path: Path, kind: str, text: Any
     nominal: tuple[int, ...] = ()
     with group.together():
         if kind == "ARFF":
-            content, nominal = arff_as_csv(text)
+            content, nominal = once.done(("ARFF", path), lambda: arff_as_csv(text))
             options = replace(options, header=True)
         else:
-            content, notes = sheet_as_csv(path, options.sheet)
+            content, notes = once.done(("sheet", path), lambda: sheet_as_csv(path, options.sheet))
     file = TextFile(path, None, "utf-8", content=content)
     table = DelimitedTable(group, file, replace(options, delimiter=",", decimal=None), names)
     table.notes, table.categorical = notes + table.notes, nominal

@@ -1,5 +1,6 @@
 """NumPy archives: ``X`` and ``y``, or a SciPy CSR matrix with ``y`` beside it."""
 
+import io
 import math
 import zipfile
 import zlib
@@ -14,6 +15,7 @@ from scipy import sparse
 from ... import limits
 from ...arrays import Array, Matrix
 from ...errors import InputError, require
+from ...parallel import once
 from ..cells import is_missing, listing
 from ..labels import ABSENT, Labels
 from ..piece import Piece, Request, csr
@@ -28,7 +30,7 @@ class _Member:
     """An array in the archive, of which only the rows asked for are loaded."""
 
     def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
-        self._stream = archive.open(f"{name}.npy")
+        self._stream = once.stream((archive.filename, name), archive.open(f"{name}.npy"))
         version = npy.read_magic(self._stream)
         read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
         self.shape, self._by_column, self.dtype = read_header(self._stream)
@@ -43,6 +45,8 @@ class _Member:
 
     def _fill(self, offset: int, out: Array) -> None:
         position = self._origin + offset * self.dtype.itemsize
+        if isinstance(self._stream, io.BytesIO):
+            self._stream.seek(position)
         while self._stream.tell() < position:  # ZipExtFile.seek would read 16 MB at a time
             self._stream.read(min(position - self._stream.tell(), 2**18))
         for start in range(0, len(out), ENTRIES_AT_A_TIME):

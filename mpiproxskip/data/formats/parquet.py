@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from ...errors import InputError
+from ...parallel import once
 from ...parallel.group import Group
 from ..arrow import as_numpy, strings
 from ..cells import ROW_NAMES
@@ -66,7 +67,9 @@ class ParquetTable(Table):
                 own = range(max(start, self._rows.start), min(stop, self._rows.stop))
                 if not own:
                     continue
-                read = partial(_slices, file, index, size, own.start - start, own.stop - start)
+                read = partial(
+                    _slices, self.path, file, index, size, own.start - start, own.stop - start
+                )
                 parts = [read(names)]
                 if len(own) < FEW_ROWS:
                     lots = (names[at : at + 4] for at in range(0, len(names), 4))
@@ -80,11 +83,11 @@ class ParquetTable(Table):
 
 
 def _slices(
-    file: Any, group: int, size: int, first: int, stop: int, names: list[str]
+    path: Path, file: Any, group: int, size: int, first: int, stop: int, names: list[str]
 ) -> Iterator[list[Any]]:
     """Those columns of a row group's rows from ``first`` to ``stop``, some rows at a time."""
-    start = 0
-    for batch in file.iter_batches(size, [group], names, use_threads=False):
+    start, batches = 0, file.iter_batches(size, [group], names, use_threads=False)
+    for batch in once.items((path, group, size, *names), batches):
         if start + len(batch) > first:
             skip = max(first - start, 0)
             part = batch.slice(skip, stop - start - skip)

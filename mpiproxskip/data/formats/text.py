@@ -113,7 +113,7 @@ class TextFile:
         with self._open(offset) as (stream, leftover):
             pending = bytearray(leftover)
             while offset < stop:
-                block = stream.read(CHUNK)
+                block = stream.read(min(CHUNK, max(stop - offset, len(pending), 2**12)))
                 pending += block
                 if skips and (end := pending.find(self.newline) + 1):
                     offset, skips = offset + end, False

@@ -8,7 +8,6 @@ import numpy as np
 from ... import limits
 from ...arrays import Array
 from ...errors import InputError, require
-from ...parallel.memory import allowance
 from ..cells import shorten
 from ..formats.table import Table
 from ..labels import REGRESSION_HINT, Labels
@@ -150,7 +149,7 @@ def _check_fill(request: Request, schema: Schema, positions: dict[int, Array], k
     """A filled gap in a text column takes an entry for every category. Collective."""
     if request.options.missing != "mean" or is_dense(schema):
         return
-    room = allowance(request.group.transport.ranks_on_this_machine)
+    room = request.group.transport.allowance()
     sizes = {
         i: int((own[keep] == GAP).sum()) * len(schema.columns[i].means)
         for i, own in positions.items()
