@@ -8,6 +8,7 @@ from ..arrays import Matrix
 from .graph import Graph
 
 DENSE_NODES = 200
+NARROW_GAP = 0.05  # that of a ring of 16
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,11 @@ class Spectrum:
     def least_chi(self) -> float:
         """The smallest χ for which I − (I − W)/(2χ) is positive semidefinite."""
         return (1 - self.smallest) / 2
+
+    @property
+    def sluggishness(self) -> float:
+        """How many times narrower the gap is than any that needs no special care."""
+        return max(NARROW_GAP / self.gap, 1.0)
 
 
 EXACT_AVERAGING = Spectrum(gap=1.0, smallest=0.0)

@@ -6,6 +6,7 @@ inner products: no vector travels, and the corrections still sum to zero.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..state import State
 WINDOW = 10  # rounds remembered
 INTERVAL = 5  # rounds between extrapolations
 RIDGE = 1e-6  # the inner products travel as float32
+_upper = cache(np.triu_indices)
 
 
 class History:
@@ -50,18 +52,18 @@ class History:
 
     def products(self) -> Array:
         """The upper triangle of the residuals' inner products, oldest first."""
-        kept = self.residuals[: len(self)]
-        return (kept @ kept.T)[np.ix_(self.slots, self.slots)][np.triu_indices(len(self))]
+        kept, slots, (rows, columns) = self.residuals[: len(self)], self.slots, _upper(len(self))
+        return (kept @ kept.T)[slots[rows], slots[columns]]
 
     def combine(self, weights: Array) -> Array:
         """Move to the weighted state, and return the residual that is expected there."""
-        *earlier, latest = self.slots
+        *earlier, latest = self.slots.tolist()
         # About the latest, so that rounded weights still sum to 1. And entry by entry, so that
         # neighbours get the same bits in the copies that they keep of each other.
         for states, array in zip(self._states, self._live(), strict=True):
-            array[...] = states[latest]
-            for slot, weight in zip(earlier, weights, strict=False):
-                array += weight * (states[slot] - states[latest])
+            array[...] = last = states[latest]
+            for slot, weight in zip(earlier, weights.tolist() if array.size else (), strict=False):
+                array += weight * (states[slot] - last)
         whole = np.zeros(len(self))
         whole[earlier], whole[latest] = weights[:-1], 1 - weights[:-1].sum()
         return whole @ self.residuals[: len(self)]
@@ -84,8 +86,8 @@ def window_for(numbers_per_round: int, spare_bytes: int) -> int:
 def square(products: Array) -> Array:
     size = int(np.sqrt(2 * len(products)))
     gram = np.zeros((size, size))
-    gram[np.triu_indices(size)] = products
-    return gram + np.triu(gram, 1).T
+    gram[_upper(size)] = gram.T[_upper(size)] = products
+    return gram
 
 
 def best_weights(gram: Array) -> Array:

@@ -57,6 +57,8 @@ class ImplicitNode(GossipNode):
         # Slow modes of the graph disagree less between neighbours than they do over all nodes.
         # And a link that is seldom up shows only some of that.
         self._weight = (self.links.gap / (2 * plan.rates.chi)) ** -0.25 / self.links.chance
+        # Where little changes in a round, so many count as one for checks and extrapolation.
+        self._stride = max(round(math.sqrt(self.links.spectrum.sluggishness) / 2), 1)
         copies, parts = self.method.channel.copies, 3 if self.problem.l1 else 2
         most_copies = layout.largest_degree + 1 if self.gossip.compress != "none" else 0
         window = window_for((3 + parts + most_copies) * size, 2 * spare)
@@ -95,6 +97,11 @@ class ImplicitNode(GossipNode):
 
     def _recorded_round(self) -> None:
         steps, r = self.steps, self.steps.stiffness
+        if (self.links.round + 1) % self._stride:
+            self._communicate()
+            steps.set_out()
+            self._last_z[:] = steps.z
+            return
         imbalance, pull, subgradient = steps.imbalance(), r * (steps.z - steps.x), steps.subgradient
         subgradient = subgradient.copy() if self.problem.l1 else subgradient
         self._communicate()
@@ -113,7 +120,7 @@ class ImplicitNode(GossipNode):
         return self.plan.variables.to_point(self.steps.z), self.point - self._last_point
 
     def rounds_to_check(self, rounds_left: float) -> int:
-        return INTERVAL
+        return INTERVAL * self._stride
 
     def measure(self, riders: list[float]) -> Reading:
         if not self.counts.iterations:

@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from decimal import Context, Decimal
 
 from ..records import Reading
+
+LOG_OF_2 = 0.6931471805599453
 
 
 @dataclass
@@ -38,9 +39,16 @@ def rounds_to_reach(tol: float, before: float, now: float, rounds_between: int) 
     """If the error goes on falling as it did."""
     if not tol < now < before < math.inf:
         return 0.0 if now <= tol else math.inf
-    return rounds_between * _log(now / tol) / _log(before / now)
+    return rounds_between * _log(now / tol) / max(_log(before / now), 1e-15)
 
 
 def _log(number: float) -> float:
     """In software, since processors' own differ in the last bit and all ranks must decide alike."""
-    return float(Context(prec=20).ln(Decimal(number)))
+    if not 0 < number < math.inf:
+        return -math.inf if number == 0 else number
+    fraction, power = math.frexp(number * math.sqrt(0.5))
+    fraction, series = fraction * math.sqrt(2), 0.0
+    ratio = (fraction - 1) / (fraction + 1)
+    for odd in range(21, 0, -2):  # of the inverse hyperbolic tangent
+        series = series * ratio * ratio + 1 / odd
+    return 2 * ratio * series + power * LOG_OF_2

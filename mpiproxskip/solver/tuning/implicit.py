@@ -57,7 +57,8 @@ class ImplicitTuner(PreconditioningTuner):
         """
         unit = self._unit / self.given.step_scale
         r, most = self._stiffness / unit, 2 / math.sqrt(self.given.gap / (2 * self.rates.chi))
-        wanted = min(BALANCED * math.sqrt(reading.balance) / r, most)
+        # On a long ring, neighbours show little of the disagreement between its far sides.
+        wanted = min(BALANCED * self.given.sluggishness * math.sqrt(reading.balance) / r, most)
         if reading.balance < MERE_NOISE:
             root = math.sqrt(reading.curvature / self._unit)
             wanted = min(wanted, most * root * math.sqrt(root))
