@@ -80,8 +80,8 @@ class Network:
             ]
 
         graph, has_costs, neighbours, weights, partners, routes = group.hand_out(survey)
-        if has_costs:  # a real network would not need to be told, so this is not billed
-            self.costs = Group(group.transport.billed_to(Ledger())).broadcast(self.costs)
+        if has_costs:
+            self.costs = group.unbilled().broadcast(self.costs)
         self.graph: Layout = graph
         self.neighbours: list[int] = neighbours
         self.partners: list[int] = partners

@@ -30,6 +30,10 @@ class Group:
         """The same ranks, with a ledger of their own. Local."""
         return Group(self.transport.billed_to(Ledger(account, outer=self.ledger)))
 
+    def unbilled(self) -> "Group":
+        """The same ranks, for what a real network would not have to carry. Local."""
+        return Group(self.transport.billed_to(Ledger()))
+
     @contextmanager
     def charging(self, account: str) -> Iterator[None]:
         previous, self.ledger.account = self.ledger.account, account

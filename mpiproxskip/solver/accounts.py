@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..parallel.group import Group
-from ..parallel.transport import ACCOUNTS, Ledger, by_account
+from ..parallel.transport import ACCOUNTS, by_account
 from .nodes.base import Node
 from .trace import WHOLE, Trace
 
@@ -54,9 +53,9 @@ def settle_accounts(node: Node, trace: Trace, elapsed: float, modelled: float) -
     if not errors:
         columns["relative_error_at_nodes"] /= group.size
     times = _named(SECONDS, slowest.tolist())
-    if not math.isnan(modelled):  # the model's own figures are not billed
+    if not math.isnan(modelled):
         own_times = np.append(columns["modelled_seconds"], modelled)
-        latest = Group(group.transport.billed_to(Ledger())).max(own_times)
+        latest = group.unbilled().max(own_times)
         columns["modelled_seconds"], times["modelled"] = latest[:-1], float(latest[-1])
     return {
         "bytes": _named(ACCOUNTS, sent.astype(np.int64).tolist()),

@@ -25,7 +25,7 @@ from ..report.folder import SUMMARY, SavedRun
 from ..report.tables import counted, without_nan
 from ..solver.assembly import build_solver
 from ..solver.checkpoint import Identity, check_same_run
-from ..solver.interrupts import Supervisor
+from ..solver.interrupts import supervisor_for
 from ..solver.loop import Solver
 from ..solver.result import Result
 from .cases import Case
@@ -79,7 +79,7 @@ def networks_for(group: Group, cases: Sequence[Case]) -> Iterator[Networks]:
     with ExitStack() as stack:
         networks, seed = {}, cases[0].settings.data.seed
         for wiring in dict.fromkeys(case.settings.wiring for case in cases):
-            maker = Group(group.transport.billed_to(Ledger()))
+            maker = group.unbilled()  # each run is billed for it
             networks[wiring] = stack.enter_context(Network(maker, wiring, seed)), maker.ledger
         yield networks
 
@@ -150,7 +150,7 @@ class Comparison:
             group, self._network, self._subject.problem, settings.method, settings.stop
         )
         solver.trace.reference, solver.trace.growth = self._subject.optimum, RESOLUTION
-        result = solver.solve(Supervisor(group, self._request))
+        result = solver.solve(supervisor_for(group, self._request))
         if result.status == "interrupted":
             raise Interrupted
         within = np.flatnonzero(result.trace["relative_error"] <= self._options.target)

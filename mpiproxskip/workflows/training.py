@@ -23,7 +23,7 @@ from ..report.console import Console
 from ..solver.assembly import build_solver
 from ..solver.checkpoint import Checkpoints, Identity, check_same_run, saved_options
 from ..solver.cross_validation import Search
-from ..solver.interrupts import Supervisor
+from ..solver.interrupts import Supervisor, supervisor_for
 from ..solver.loop import Solver
 from ..solver.migration import resume
 from ..solver.result import Result
@@ -189,7 +189,7 @@ class Training:
         checkpoints.save(state | search | {name: np.asarray(n) for name, n in counts.items()})
 
     def _supervisor(self, save: Callable[[State], None]) -> Supervisor:
-        return Supervisor(self._group, self._request, save, self._output.checkpoint_every)
+        return supervisor_for(self._group, self._request, save, self._output.checkpoint_every)
 
     def _solve(self, subject: Subject, solver: Solver, checkpoints: Checkpoints) -> Result:
         supervisor = self._supervisor(lambda state: self._checkpoint(checkpoints, state))
