@@ -1,5 +1,5 @@
 #!/bin/bash
-# What communication costs on this cluster: rounds, time to a target, scaling, and a projection.
+# What communication costs on this cluster: rounds, time to a target, scaling, and a model.
 # Arguments go to benchmarks/time_to_target.py; QUICK=1 only shows that everything runs:
 #   sbatch --nodes=8 slurm/communication.sbatch --data ijcnn1
 #SBATCH --job-name=proxskip-communication

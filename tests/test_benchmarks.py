@@ -63,6 +63,16 @@ def test_whole_runs_reach_the_same_accuracy(tmp_path):
     assert len(rows) == 3 and max(errors) <= 1e-5
 
 
+def test_the_simulated_tables(tmp_path, data):
+    for script in ("speedup.py", "simulation.py"):
+        succeed(quick(tmp_path, script, "--data", data))
+    covered = [row for row in rows_of(tmp_path / "speedup.csv") if row["theorem_1"]]
+    assert len(covered) == 2
+    assert all(0 < float(row["mean_square_error"]) < float(row["theorem_1"]) for row in covered)
+    objectives = [float(row["objective"]) for row in rows_of(tmp_path / "simulation.csv")]
+    assert objectives == pytest.approx(objectives[:1] * 5, rel=1e-8)
+
+
 def test_stiff_data(tmp_path, data):
     succeed(quick(tmp_path, "stiff.py", "-n", 3, "--data", data))
     rows = rows_of(tmp_path / "stiff.csv")
@@ -99,6 +109,9 @@ def test_the_map_is_measured_behind_a_delay(tmp_path, data):
     out = emulated(quick(tmp_path, "who_wins.py", "-n", 2, "--data", data, *links)).out
     rows = rows_of(tmp_path / "who-wins.csv")
     assert len(rows) == 15 and (tmp_path / "who-wins.png").exists()
+    succeed(quick(tmp_path, "modelled.py", "--data", data))
+    cells = rows_of(tmp_path / "modelled.csv")
+    assert len(cells) == 10 and all(cell["rounds"] == cell["simulated_rounds"] for cell in cells)
     # Lower bounds only, which no busy machine can break.
     assert float(re.search(r"round trip (\S+) ms", out)[1]) >= 19
     assert all(float(row["seconds"]) >= 0.01 * int(row["rounds"]) for row in rows[-5:])

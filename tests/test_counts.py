@@ -53,6 +53,8 @@ def bytes_in(calls, rank):
             message = nbytes
         elif name == "Start":
             total += 2 * message
+        elif name == "Alltoall":
+            total += 3 * nbytes
         elif peer >= 0 or rank:
             total += nbytes * (2 if name == "Allreduce" else 1)
     return total

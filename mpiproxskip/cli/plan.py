@@ -113,7 +113,8 @@ def _as_text(plan: dict[str, Any], source: str) -> str:
         f"{network['smallest_eigenvalue']:.4g}\n"
         f"problem  L {problem['smoothness']:.4g}, mu {problem['strong_convexity']:.3g}, noise "
         f"{problem['noise']:.3g}, heterogeneity {problem['heterogeneity']:.3g} ({source})\n"
-        f"a round  {plan['bytes_per_round']:,} bytes, for {problem['parameters']:,} parameters",
+        f"a round  {plan['bytes_per_round']:,} bytes, for {problem['parameters']:,} parameters"
+        + "".join(f"\nhint     {line}" for line in plan["hints"]),
         aligned(["", "practical", "guaranteed"], steps),
         textwrap.fill(why, 96),
         textwrap.fill(expected, 96),

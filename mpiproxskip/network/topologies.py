@@ -79,7 +79,7 @@ def _edges(topology: str, nodes: int, seed: int) -> Array:
         _check_size(nodes * (nodes - 1) // 2)
         return np.transpose(np.triu_indices(nodes, 1))
     if name in ("grid", "torus"):
-        places = each.reshape(_shape(topology, nodes))
+        places = each.reshape(grid_shape(topology, nodes))
         mode = "wrap" if name == "torus" else "edge"  # a loop is no link
         padded = np.pad(places, (0, 1), mode)  # type: ignore[call-overload]
         partners = [padded[1:, :-1].ravel(), padded[:-1, 1:].ravel()]
@@ -91,7 +91,7 @@ def _edges(topology: str, nodes: int, seed: int) -> Array:
     return np.vstack([np.column_stack([each, others]) for others in partners])
 
 
-def _shape(topology: str, nodes: int) -> tuple[int, int]:
+def grid_shape(topology: str, nodes: int) -> tuple[int, int]:
     name, _, argument = topology.partition(":")
     rows = max(r for r in range(1, math.isqrt(nodes) + 1) if nodes % r == 0)
     if not argument:

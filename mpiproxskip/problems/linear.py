@@ -22,6 +22,7 @@ from .variables import Variables
 from .weighting import loss_of, row_weights
 
 BYTES_PER_PARAMETER = 8 * 30  # vectors of the method, its channels and the monitoring
+ENTRY_SECONDS = 4e-9  # of a gradient, cautiously
 BLOCKED_FEATURES = 64  # wider rows vectorise well as they are
 
 
@@ -42,7 +43,7 @@ class LinearProblem(NodeProblem):
         self.rows, self.features = self.data.shape
         classes = 0 if shard.classes is None else len(shard.classes)
         self.outputs = classes if classes > 2 else 1
-        self.step_seconds = 4e-9 * self.data.size * self.outputs
+        self.step_seconds = ENTRY_SECONDS * self.data.size * self.outputs
         self.width = self.features + options.intercept
         room = group.transport.allowance()
         with group.together():

@@ -131,10 +131,10 @@ def draw_curves(
     axes.set(yscale=y_scale, xlabel=AXIS_LABELS.get(x, x), ylabel=AXIS_LABELS.get(y, y))
     if x_scale == "log" or (not x_scale and max(ends) > 20 * min(ends)):
         axes.set_xscale("log")
-        axes.set_xlim(left=max(min(ends) / 30, 0 if x == "seconds" else 1))
+        axes.set_xlim(left=max(min(ends) / 30, 0 if x.endswith("seconds") else 1))
     else:
         axes.xaxis.set_major_locator(MaxNLocator(5))
-        if x != "seconds":
+        if not x.endswith("seconds"):
             axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     for index, line in enumerate(marked):
         line.set_markevery(_places(axes, line.get_xydata(), (index + 0.5) / len(marked)))

@@ -17,7 +17,7 @@ from ..algorithms.local_dsgd import LocalDSGD
 from ..algorithms.peer import Rates
 from ..arrays import Array
 from ..errors import require
-from ..network.costs import check_slow_nodes, clock_for
+from ..network.costs import check_slow_nodes, clock_for, link_in
 from ..network.links import Links
 from ..network.network import Network
 from ..options import MethodOptions, StopOptions
@@ -27,7 +27,7 @@ from ..parallel.modelled import Modelled
 from ..plugins.base import is_built_in
 from ..problems.centring import recentred
 from ..problems.function import FunctionProblem
-from ..problems.linear import LinearProblem
+from ..problems.linear import ENTRY_SECONDS, LinearProblem
 from ..problems.steps import NodeProblem
 from .footprint import check_room
 from .loop import Solver
@@ -51,6 +51,7 @@ from .tuning.stated import StatedTuner
 ITERATIONS = 1_000_000
 ITERATIONS_WHEN_INEXACT = 50_000  # full gradients that cannot reach the optimum anyway
 HORIZON = 3  # a run has stalled if it would take this many times the iteration limit
+STEP_SECONDS, SPARSE_ROW = 1e-4, 200  # besides the rows; the entries of a wide one
 CHI_FOR_COARSE_ROUNDING = {"quantize:2": 4.0, "quantize:3": 1.5}  # times the least χ, if at random
 
 
@@ -151,6 +152,17 @@ def _node_and_tuner(
     return ExplicitNode(*parts), ExplicitTuner
 
 
+def _steps_in_a_round(node: Node, options: MethodOptions) -> float:
+    """A guess from sizes that all nodes know. A timing would make the result depend on the load."""
+    problem, layout = node.problem, node.links.network.layout
+    if not (options.link and isinstance(problem, LinearProblem)):
+        return 0.0
+    link, sent = link_in(options.link), 8 * len(problem.start) * layout.messages / layout.nodes
+    entries = problem.shard.total_rows / layout.nodes * min(problem.width, SPARSE_ROW)
+    step_seconds = STEP_SECONDS + ENTRY_SECONDS * entries * problem.outputs
+    return (link.delay_ms / 1e3 + 8e-6 * sent / link.mbit) / step_seconds
+
+
 def _with_rates(given: Given, node: Node, kind: type[Method], options: MethodOptions) -> Given:
     spectrum, on_coin = node.links.spectrum, kind.follows_coin(options)
     least, is_explicit = spectrum.least_chi, isinstance(node, ExplicitNode)
@@ -167,6 +179,7 @@ def _with_rates(given: Given, node: Node, kind: type[Method], options: MethodOpt
         rates=rates,
         gap=node.links.gap * narrowing,
         sluggishness=spectrum.sluggishness,
+        cheap_steps=_steps_in_a_round(node, options),
         safe_step=kind.safe_step(steps if on_coin else round(steps), spectrum),
         skips=kind.relaxed or kind.served,
         random_rounds=on_coin,

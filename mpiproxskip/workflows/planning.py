@@ -9,6 +9,7 @@ import numpy as np
 from .. import theory
 from ..data.partition import owners
 from ..errors import require
+from ..network.alternatives import alternatives
 from ..network.graph import Graph
 from ..network.network import Layout
 from ..network.spectrum import EXACT_AVERAGING, spectrum_of
@@ -131,6 +132,7 @@ def make_plan(
                 case: _guarantee(setting, case, horizon, accuracy, round_bytes) for case in cases
             },
         },
+        "hints": alternatives(layout, smooth / mu if mu else None, has_gossip_steps=True),
         "orders": {case: theory.table2_orders(setting, case, accuracy) for case in cases},
     }
 

@@ -9,10 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from ..algorithms import algorithm_named
+from ..algorithms.suitability import objection
 from ..arrays import Array
 from ..data.load import distinct_notes, read_piece
 from ..data.piece import Piece
 from ..errors import RunError, require
+from ..network.alternatives import alternatives
 from ..network.network import Network
 from ..options import CV, Options, check_number
 from ..parallel.group import Group
@@ -51,6 +54,18 @@ class OutputOptions(Options):
             not (self.resume and self.overwrite),
             "--resume continues a run and --overwrite replaces it: give one of them.",
         )
+
+
+def _cheaper_ways(network: Network, parameters: dict[str, Any], settings: Settings) -> list[str]:
+    method, smoothness, l2 = (
+        settings.method,
+        parameters.get("smoothness", 0),
+        parameters.get("l2", 0),
+    )
+    is_known = smoothness and l2 and method.is_plain and parameters["precondition"] == "none"
+    kind, with_steps = algorithm_named(method.algorithm), replace(method, gossip_steps="auto")
+    could = not (parameters["gossip_steps"] or objection(kind, with_steps, settings.topology))
+    return alternatives(network.layout, smoothness / l2 if is_known else None, could)
 
 
 class Training:
@@ -116,7 +131,9 @@ class Training:
             solver = build_solver(group, network, subject.problem, settings.method, settings.stop)
             if state and part(state, "node"):
                 self._resume(solver, state)
-            self._console.describe_fit(solver.describe())
+            self._console.describe_fit(parameters := solver.describe())
+            for line in _cheaper_ways(network, parameters, settings) if group.is_root else ():
+                self._console.entry("hint", line)
             result = self._solve(subject, solver, checkpoints)
         return self._save(subject, solver, result, checkpoints, identity, test)
 

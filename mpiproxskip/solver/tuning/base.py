@@ -25,6 +25,7 @@ class Given(NamedTuple):
     rates: Rates = Rates(0.0, 1.0, 0.0)  # a step size or p of 0 is left to the tuner
     gap: float = 1.0  # the spectral gap, as the method feels it
     sluggishness: float = 1.0  # of the graph
+    cheap_steps: float = 0.0  # that take no longer than a round on --link
     safe_step: float = 1.0  # the method's default α, in units of 1/L
     skips: bool = False  # its local steps save rounds
     random_rounds: bool = True

@@ -15,6 +15,7 @@ from .preconditioner import PreconditioningTuner
 
 OVER_RELAXATION = 1.5  # β, in y += βp(z − x)
 FIRST_STEPS, FEWEST_STEPS, MOST_STEPS = 3.0, 2.0, 100.0  # per round, on average
+MOST_CHEAP_STEPS = 10.0  # however slow the link
 UNSOLVED = 0.03  # more steps than leave this share of the residual save hardly any rounds
 BALANCED = 1.5  # r, where the steps and the disagreement are as large
 # Rounding and unfinished steps keep the balance up to this, even where only the mean lags. Then
@@ -33,7 +34,8 @@ class ImplicitTuner(PreconditioningTuner):
         if given.precondition == "none":
             own = smoothness(problem, self.variables, problem.loss.first_curvature())
             self._unit = self.smoothness = float(group.max(own)) or 1.0
-        self._steps, self._stiffness = FIRST_STEPS, self._unit / given.step_scale
+        self._fewest = _within(given.cheap_steps, FEWEST_STEPS, MOST_CHEAP_STEPS)
+        self._steps, self._stiffness = max(FIRST_STEPS, self._fewest), self._unit / given.step_scale
         self._set_comm_prob(given.rates.comm_prob or 1 / self._steps)
 
     @property
@@ -46,7 +48,7 @@ class ImplicitTuner(PreconditioningTuner):
         self._revise_stiffness(reading)
         if not self.given.rates.comm_prob:
             change = math.sqrt(math.sqrt(reading.unsolved / UNSOLVED))
-            self._steps = _within(self._steps * _within(change, 0.7, 1.5), FEWEST_STEPS, MOST_STEPS)
+            self._steps = _within(self._steps * _within(change, 0.7, 1.5), self._fewest, MOST_STEPS)
             self._set_comm_prob(1 / self._steps)
         return super().revise(reading, heading, rounds_left)
 
