@@ -1,7 +1,7 @@
 """The modelled clock, beside the times that who_wins.py has measured on the emulated cluster.
 
 A cell is one method on one link. Communication dominates it if the same run in shared memory takes
-at most a third of its time. The model was settled on the links in SEEN, before the others were read.
+at most a third of its time. The model was settled on the links in SEEN alone.
 """
 
 import argparse

@@ -91,7 +91,7 @@ def test_the_neural_tables(tmp_path, name, rows):
 
 
 def emulated(outcome):
-    lacking = ("need root", "forbid namespaces", "install iproute2", "needs Open", "install vde")
+    lacking = ("need root", "forbid namespaces", "install iproute2", "needs Open")
     if any(reason in outcome.err for reason in lacking):
         pytest.skip(outcome.err)
     assert "proxskip" not in execute(["ip", "netns", "list"]).out

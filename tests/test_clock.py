@@ -54,6 +54,8 @@ class Twice(Method):
         ({"topology": "complete"}, 3 * 8 + 100),
         ({"topology": "one-peer"}, 8 + 100),
         ({"compress": "float32"}, 2 * 4 + 100),
+        ({"size": 9000}, 2 * 72 / 0.6 + 3 * 100),
+        ({"size": 9000, "topology": "one-peer"}, 72 + 3 * 100),
         ({"algorithm": "local-gt"}, 2 * (2 * 8 + 100)),
         ({"gossip_steps": 3}, 3 * (2 * 8 + 100)),
         ({"algorithm": Twice}, 2 * (2 * 8 + 100)),

@@ -19,7 +19,15 @@ class LBFGS(Algorithm):
 
     @classmethod
     def objection(cls, options: MethodOptions, links_change: bool) -> str | None:
-        harmless = ("algorithm", "precondition", "accelerate", "as_published", "set", "seed")
+        harmless: tuple[str, ...] = (
+            "algorithm",
+            "precondition",
+            "accelerate",
+            "as_published",
+            "set",
+            "seed",
+        )
+        harmless += ("link", "slow_node")
         if not (others := [name for name in options.given() if name not in harmless]):
             return None
         return (

@@ -7,6 +7,8 @@ from typing import NamedTuple
 from .effort import effort, leave_out_garbage_collection
 
 EAGER_BYTES = 2**16  # of a longer message, MPI over TCP sends the rest only once it is asked to
+# Among several neighbours, that request often queues behind other data, and the link idles.
+BUSY_SHARE = 0.6
 
 
 class Link(NamedTuple):
@@ -43,10 +45,12 @@ class Clock:
         """The effort since the last reading was the real network's, or other nodes'."""
         self._since = effort()
 
-    def send(self, sizes: Mapping[int, int]) -> dict[int, float]:
+    def send(self, sizes: Mapping[int, int], receives: bool) -> dict[int, float]:
         """When each of these messages arrives. They share the node's link, once that is free."""
         links = {rank: self._link_to(rank) for rank in sizes}
-        spans = sorted((8e-6 * size / links[rank].mbit, rank) for rank, size in sizes.items())
+        crossing = receives and sum(size > EAGER_BYTES for size in sizes.values()) > 1
+        per_byte = 8e-6 / (BUSY_SHARE if crossing else 1)
+        spans = sorted((per_byte * size / links[rank].mbit, rank) for rank, size in sizes.items())
         self._free_at, arrivals = max(self._free_at, self.now), {}
         for done, (span, rank) in enumerate(spans):
             trips = 3 if sizes[rank] > EAGER_BYTES else 1

@@ -39,7 +39,9 @@ class Modelled(Transport):
         if not clock.is_running:
             return
         for sizes, sources in hops:
-            arrivals = clock.send({rank: size for rank, size in sizes.items() if size})
+            arrivals = clock.send(
+                {rank: size for rank, size in sizes.items() if size}, bool(sources)
+            )
             ours = np.array([[arrivals.get(rank, -math.inf)] for rank in sizes])
             theirs = np.empty((len(sources), 1))
             self._stamps.swap(
