@@ -19,7 +19,7 @@ from mpiproxskip.parallel.modelled import Modelled
 from mpiproxskip.parallel.simulation import simulate
 from mpiproxskip.report.folder import SavedRun
 
-from .launching import assert_refused, commands, on_ranks, succeed, summary
+from .launching import assert_refused, cli, commands, on_ranks, succeed, summary
 from .problems import skewed_shards, solve
 from .samples import save
 from .test_compare import table_of
@@ -182,7 +182,7 @@ def test_the_spellings_of_a_link():
 def test_the_outputs_keep_modelled_and_measured_apart(tmp_path):
     run = ["run", "--data", "diabetes", "--link", "1kbit,100s", "--resume", "--out"]
     study = ["--data", "diabetes", "--algorithm", "proxskip,lbfgs", "--seeds", 1]
-    *outcomes, other, no_rank, unmodelled = commands(
+    *outcomes, other, no_rank = commands(
         3,
         [*run, tmp_path / "whole"],
         [*run, tmp_path / "cut", "--iterations", 70],
@@ -192,7 +192,6 @@ def test_the_outputs_keep_modelled_and_measured_apart(tmp_path):
         ["run", "--out", tmp_path / "plain"],
         [*run, tmp_path / "cut", "--link", "1Gbit"],
         ["run", "--slow-node", "3:2", "--out", tmp_path / "none"],
-        ["plot", tmp_path / "plain", "--against", "modelled-seconds"],
     )
     first, _, resumed, compared, *_ = (succeed(outcome).out for outcome in outcomes)
     whole, cut = (summary(tmp_path / name)["seconds"] for name in ("whole", "cut"))
@@ -208,4 +207,4 @@ def test_the_outputs_keep_modelled_and_measured_apart(tmp_path):
     assert "modelled seconds" in (tmp_path / "study" / "convergence.svg").read_text()
     assert_refused(other, "--link was")
     assert_refused(no_rank, "names rank 3")
-    assert_refused(unmodelled, "made with --link")
+    assert_refused(cli("plot", tmp_path / "plain", "--against", "modelled-seconds"), "made with --link")

@@ -48,7 +48,7 @@ CASES = {
 
 @pytest.fixture(scope="module")
 def both_ways(tmp_path_factory):
-    """Each case on 8 ranks and simulated; and one that changes engines twice."""
+    """Each case both ways, in folders whose billed names are as long; and one that alternates."""
     folder = tmp_path_factory.mktemp("both")
     run = ["run", "--data", save(folder / "data", libsvm(*numbers(200)))]
 
@@ -56,7 +56,7 @@ def both_ways(tmp_path_factory):
         return [[*run, *case, *more, "--out", folder / engine / n] for n, case in CASES.items()]
 
     relay = [*run, *CASES["lossy"], "--resume", "--out", folder / "relay", "--iterations"]
-    outcomes = commands(1, *lines("simulated", "--simulate", 8), [*relay, 11, "--simulate", 8])
+    outcomes = commands(1, *lines("fake", "--simulate", 8), [*relay, 11, "--simulate", 8])
     outcomes += commands(8, *lines("real"), [*relay, 29])
     outcomes.append(cli(*relay, 40, "--simulate", 8))
     return folder, [succeed(outcome).out for outcome in outcomes]
@@ -65,7 +65,7 @@ def both_ways(tmp_path_factory):
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", CASES)
 def test_the_same_iterates_and_counts_as_real_ranks(both_ways, name):
-    real, simulated = (SavedRun.open(both_ways[0] / way / name) for way in ("real", "simulated"))
+    real, simulated = (SavedRun.open(both_ways[0] / way / name) for way in ("real", "fake"))
     assert relative(simulated.model().coef, real.model().coef) < 1e-12
     wanted, found = real.trace(), simulated.trace()
     for column in wanted.keys() - {"seconds"}:

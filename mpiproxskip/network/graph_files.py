@@ -119,7 +119,8 @@ def _without_index(rows: list[Row]) -> tuple[list[Row], bool]:
         and not any(map(is_number, heading))
         and not set(heading) & {c for _, cells in body for c in cells[1:]}
     )
-    if len(heading) > 1 and widths == {len(heading) + 1} and (as_from_r or not corner):
+    is_even = widths == {len(heading) + 1} or len({len(cells) for _, cells in rows}) == 1
+    if len(heading) > 1 and is_even and ((as_from_r and max(widths) > len(heading)) or not corner):
         return [(line, heading), *((number, cells[1:]) for number, cells in body)], True
     return filled, False
 
