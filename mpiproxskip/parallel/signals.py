@@ -6,13 +6,13 @@ import time
 from types import FrameType
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
-GRACE_SECONDS = 1
+GRACE_SECONDS = 3
 
 
 class StopRequest:
     """Listens from the moment it is made, so that a signal during loading is not lost.
 
-    One that ``is_brisk`` raises KeyboardInterrupt if nobody soon asks for it.
+    One that ``is_brisk`` raises KeyboardInterrupt if the process outlives a Ctrl-C for long.
     """
 
     def __init__(self, is_brisk: bool = False) -> None:
@@ -32,6 +32,4 @@ class StopRequest:
 
     @property
     def pending(self) -> bool:
-        if self._received and self._is_brisk:
-            signal.alarm(0)
         return bool(self._received) or time.monotonic() - self.began >= self.max_seconds

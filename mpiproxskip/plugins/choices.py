@@ -4,6 +4,7 @@ import inspect
 import math
 import re
 from collections.abc import Iterable, Mapping
+from functools import cache
 from typing import Any, TypeVar
 
 from ..errors import InputError, require
@@ -18,6 +19,7 @@ _WANTED = {int: "a whole number", float: "a number", bool: "true or false", str:
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
+@cache
 def options_of(kind: type[Plugin]) -> dict[str, type]:
     """With their types. What the interface itself declares is no option."""
     options, declared = {}, set()

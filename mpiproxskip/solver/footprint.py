@@ -9,7 +9,7 @@ from .tuning.preconditioner import FIRST_FULL_WIDTH
 
 # Of the model's size, on each node.
 PLAIN_VECTORS, ACCELERATED_VECTORS, VECTORS_PER_COPY = 20, 130, 12
-MATRICES = 4  # of a full change of variables, while it is made
+MATRICES = 8  # of a full change of variables, while it is made
 EDGE_BYTES = 1500  # at each end
 
 
