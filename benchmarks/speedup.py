@@ -19,7 +19,7 @@ from mpiproxskip.parallel.simulation import simulate
 from mpiproxskip.report import figures
 
 L2, NOISE = 1.0, 1e-3
-ROOM = 1.5  # L over μ, at most
+ROOM = 1.25  # L over μ, at most
 PAPERS, THEOREMS = "the paper's step, on a ring", "the theorem's step, on an exponential graph"
 
 
@@ -27,10 +27,10 @@ def settings(most_nodes: int) -> dict[str, common.Row]:
     gap = spectrum_of(build_graph("exponential", most_nodes)).gap
     limit = theory.step_limit(theory.Setting(nodes=1, gap=gap, comm_prob=1, smoothness=ROOM * L2))
     return {
-        PAPERS: {"step_size": 0.01, "comm_prob": 0.1, "chi": 1, "iterations": 4000},
+        PAPERS: {"step_size": 0.01, "comm_prob": 0.1, "chi": 1, "iterations": 2000},
         THEOREMS: {
             **{"step_size": limit, "comm_prob": 1, "chi": theory.THEOREM_CHI},
-            **{"topology": "exponential", "iterations": round(3 / (limit * L2))},
+            **{"topology": "exponential", "iterations": round(2 / (limit * L2))},
         },
     }
 
@@ -98,7 +98,7 @@ def main() -> None:
     rows = [
         simulate(nodes, partial(measure, name=name, own=own, arguments=arguments))
         for name, own in settings(counts[-1]).items()
-        for nodes in counts
+        for nodes in counts[:: 2 if name == THEOREMS and len(counts) % 2 else 1]
     ]
     common.save(arguments.out / "speedup", rows, common.machine(Group()))
     draw(rows, arguments)

@@ -58,7 +58,7 @@ def read_graph(topology: str, nodes: int | None) -> Graph:
     require(
         nodes in (None, graph.nodes),
         f"{path} has {graph.nodes:,} nodes, but there are {nodes} ranks. Start one rank per node: "
-        f"-n {graph.nodes}.",
+        f"-n {graph.nodes}, or --simulate {graph.nodes}.",
     )
     require(
         graph.names or spectrum_of(graph).smallest > -1 + 1e-9,
