@@ -20,7 +20,7 @@ from mpiproxskip.report import figures
 
 L2, NOISE = 1.0, 1e-3
 ROOM = 1.25  # L over μ, at most
-PAPERS, THEOREMS = "the paper's step, on a ring", "the theorem's step, on an exponential graph"
+PAPERS, THEOREMS = "the paper's step, ring", "the theorem's step, exponential graph"
 
 
 def settings(most_nodes: int) -> dict[str, common.Row]:

@@ -144,7 +144,7 @@ def caption(where: Row) -> str:
     shared = "\nMore ranks than cores: times include waiting for a core"
     text = "{ranks} ranks, {hosts} host(s), {cores} cores of {cpu}".format(**where)
     text += f", emulated {where['emulated_link']} links" if where["emulated_link"] else ""
-    return f"{text}, {where['mpi']}{shared * where['more_ranks_than_cores']}"
+    return f"{text}, {where['mpi'] or 'no MPI'}{shared * where['more_ranks_than_cores']}"
 
 
 def as_text(rows: Sequence[Row]) -> str:
