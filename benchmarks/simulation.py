@@ -43,6 +43,7 @@ def main() -> None:
     nodes = 3 if arguments.quick else arguments.n
     timed("--simulate", 2, "ring", arguments)  # so that nothing is compiled on the clock
     cases = [(way, nodes, "ring") for way in ("-n", "--simulate")]
+    cases += [("-n", nodes, "exponential")]
     cases += [("--simulate", nodes * factor, "exponential") for factor in (1, 4, 16)]
     rows = [timed(*case, arguments) for case in cases]
     common.save(arguments.out / "simulation", rows, common.machine(Group()))

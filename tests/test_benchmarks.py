@@ -70,7 +70,7 @@ def test_the_simulated_tables(tmp_path, data):
     assert len(covered) == 2
     assert all(0 < float(row["mean_square_error"]) < float(row["theorem_1"]) for row in covered)
     objectives = [float(row["objective"]) for row in rows_of(tmp_path / "simulation.csv")]
-    assert objectives == pytest.approx(objectives[:1] * 5, rel=1e-8)
+    assert objectives == pytest.approx(objectives[:1] * 6, rel=1e-8)
 
 
 def test_stiff_data(tmp_path, data):

@@ -207,4 +207,6 @@ def test_the_outputs_keep_modelled_and_measured_apart(tmp_path):
     assert "modelled seconds" in (tmp_path / "study" / "convergence.svg").read_text()
     assert_refused(other, "--link was")
     assert_refused(no_rank, "names rank 3")
-    assert_refused(cli("plot", tmp_path / "plain", "--against", "modelled-seconds"), "made with --link")
+    assert_refused(
+        cli("plot", tmp_path / "plain", "--against", "modelled-seconds"), "made with --link"
+    )
