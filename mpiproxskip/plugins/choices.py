@@ -19,9 +19,13 @@ _WANTED = {int: "a whole number", float: "a number", bool: "true or false", str:
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
-@cache
-def options_of(kind: type[Plugin]) -> dict[str, type]:
+def options_of(kind: type) -> dict[str, type]:
     """With their types. What the interface itself declares is no option."""
+    return _options_of(kind)
+
+
+@cache
+def _options_of(kind: type) -> dict[str, type]:
     options, declared = {}, set()
     for base in reversed(kind.__mro__):
         is_interface = is_built_in(base) and "name" not in vars(base)
