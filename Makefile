@@ -4,16 +4,20 @@ MPI ?= openmpi
 VENV ?= $(if $(filter openmpi,$(MPI)),.venv,.venv-$(MPI))
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint paper
+.PHONY: bytecode demo test test-slow lint paper
 
 demo: $(VENV)/has-$(MPI)
 	$(BIN)/mpiproxskip run -n 4 --data breast-cancer
 
-test: $(VENV)/has-$(MPI) $(VENV)/has-test
+test: bytecode
 	$(BIN)/pytest -m 'not slow' $(ARGS)
 
-test-slow: $(VENV)/has-$(MPI) $(VENV)/has-test
+test-slow: bytecode
 	$(BIN)/pytest -m slow $(ARGS)
+
+# Where Python writes none by itself, each of the tests' ranks would compile the package again.
+bytecode: $(VENV)/has-$(MPI) $(VENV)/has-test
+	@$(BIN)/python -m compileall -q mpiproxskip tests
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

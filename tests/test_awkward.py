@@ -174,6 +174,7 @@ def verdicts_of(seeds, iterations=30_000, draw=awkward.draw, **options):
     return Counter(verdicts.values())
 
 
+@pytest.mark.slow
 def test_drawn_problems():
     assert verdicts_of([*range(20, 45), ZERO_OPTIMUM])["unconverged"] <= 1
 

@@ -179,6 +179,7 @@ def test_the_spellings_of_a_link():
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_the_outputs_keep_modelled_and_measured_apart(tmp_path):
     run = ["run", "--data", "diabetes", "--link", "1kbit,100s", "--resume", "--out"]
     study = ["--data", "diabetes", "--algorithm", "proxskip,lbfgs", "--seeds", 1]

@@ -29,6 +29,7 @@ def data(tmp_path):
     return save(tmp_path / "data", libsvm(*numbers(120)))
 
 
+@pytest.mark.slow
 def test_all_methods_then_a_repeat_then_a_plot(tmp_path, data):
     out = tmp_path / "out"
     words = [
