@@ -19,13 +19,22 @@ from mpiproxskip.parallel.simulation import simulate
 from mpiproxskip.report import figures
 
 L2, NOISE = 1.0, 1e-3
-ROOM = 1.25  # L over μ, at most
+ROOM = 1.25  # L over μ is taken to be at least this
+MODEL = {"l2": L2, "no_intercept": True, "node_weights": "uniform"}
 PAPERS, THEOREMS = "the paper's step, ring", "the theorem's step, exponential graph"
 
 
-def settings(most_nodes: int) -> dict[str, common.Row]:
+def smoothness(group: Group, data: str) -> float:
+    problem = common.load(group, data=data, **MODEL).problem
+    return common.solve(group, problem, step_size=1e-9, iterations=0, tol=0).parameters[
+        "smoothness"
+    ]
+
+
+def settings(most_nodes: int, data: str) -> dict[str, common.Row]:
+    bound = max(ROOM * L2, 1.05 * simulate(most_nodes, partial(smoothness, data=data)))
     gap = spectrum_of(build_graph("exponential", most_nodes)).gap
-    limit = theory.step_limit(theory.Setting(nodes=1, gap=gap, comm_prob=1, smoothness=ROOM * L2))
+    limit = theory.step_limit(theory.Setting(nodes=1, gap=gap, comm_prob=1, smoothness=bound))
     return {
         PAPERS: {"step_size": 0.01, "comm_prob": 0.1, "chi": 1, "iterations": 2000},
         THEOREMS: {
@@ -37,8 +46,7 @@ def settings(most_nodes: int) -> dict[str, common.Row]:
 
 def measure(group: Group, name: str, own: common.Row, arguments: argparse.Namespace) -> common.Row:
     """From the optimum, so that only the noise is left. The last half of the run counts."""
-    model = {"l2": L2, "no_intercept": True, "node_weights": "uniform"}
-    dataset = common.load(group, data=arguments.data, **model)
+    dataset = common.load(group, data=arguments.data, **MODEL)
     problem, length = dataset.problem, 200 if arguments.quick else own["iterations"]
     problem.start = optimum = dataset.optimum
     own = own | {"iterations": length, "record_every": length // 40, "tol": 0}
@@ -97,7 +105,7 @@ def main() -> None:
     counts = common.doublings(4, 8 if arguments.quick else arguments.n)
     rows = [
         simulate(nodes, partial(measure, name=name, own=own, arguments=arguments))
-        for name, own in settings(counts[-1]).items()
+        for name, own in settings(counts[-1], arguments.data).items()
         for nodes in counts[:: 2 if name == THEOREMS and len(counts) % 2 else 1]
     ]
     common.save(arguments.out / "speedup", rows, common.machine(Group()))

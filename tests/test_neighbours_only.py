@@ -160,6 +160,8 @@ def route(verb):
 
 def load_and_cut(*arguments, load=dataset.load_shard):
     shard = load(*arguments)
+    world.Barrier()  # every node has its rows,
+    world.Barrier()  # and no connection is still being opened
     route("add")
     return shard
 
