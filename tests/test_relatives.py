@@ -163,7 +163,7 @@ def test_compare_and_the_refusals(tmp_path):
     }
     runs = [["run", *data, "--out", tmp_path / "refused", *case] for case in cases.values()]
     compared, *refusals = commands(3, [*compare, "--seeds", 1, "--out", tmp_path / "out"], *runs)
-    assert "it has no links to lose" in succeed(compared).out
+    assert "an all-reduce or a server has no links to lose" in succeed(compared).out
     rows = table_of(tmp_path / "out").values()
     assert [row["algorithm"] for row in rows if row["reached"] == "1"] == [
         *["proxskip"] * 3,
