@@ -97,6 +97,7 @@ def dealt(A, y, classes, **options):
     return awkward.Draw(A, y.astype(float), cuts, options, [])
 
 
+@pytest.mark.slow
 def test_no_cliff_at_a_width():
     random = np.random.default_rng(0)
     widths = (999, 1000, 1001, 3000)

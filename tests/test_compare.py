@@ -90,6 +90,7 @@ def test_curves_that_coincide_all_show():
         assert shown.sum() > 15, curve.label
 
 
+@pytest.mark.slow
 def test_a_toml_file_with_cases_and_tuning(tmp_path, data):
     text = f"""
 data = "{data}"

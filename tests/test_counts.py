@@ -81,6 +81,7 @@ def test_an_all_reduce_and_a_server_have_exchanges_too(runs):
     assert served["exchanges"] == 2 * served["rounds"] and not served["collectives"]["gossip"]
 
 
+@pytest.mark.slow
 def test_compare_counts_up_to_the_target(tmp_path):
     words = ["--data", "diabetes", "--algorithm", "proxskip,lbfgs", "--seeds", 1]
     (profile,) = profiled(3, ["compare", *words, "--out", tmp_path])

@@ -56,6 +56,7 @@ def results_of(cases):
     return on_ranks(len(cases[0][0]), solve_all, cases)[0]
 
 
+@pytest.mark.slow
 def test_every_method_and_extension_reaches_the_optimum_with_its_defaults():
     exact = [name for name in METHODS if name != "local-dsgd"]
     cases = [

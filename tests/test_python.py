@@ -164,6 +164,7 @@ def example(name, ranks=4):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_the_estimator_example():
     assert float(re.search(r"accuracy (\S+)", example("estimator.py"))[1]) > 0.95
 

@@ -83,6 +83,7 @@ def test_the_run_folder_and_the_report(tmp_path):
     assert outcome.out.count("saved") == 1 and "\x1b" not in outcome.out and not outcome.err
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_bits_whatever_is_recorded(tmp_path):
     data = ["--data", save(tmp_path / "data", libsvm(*numbers(200)))]
     noisy = ["--batch-size", 4, "--noise-variance", 0.01, "--iterations", 700]

@@ -176,6 +176,7 @@ def search_and_score(group):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_scikit_learns_search_agrees_on_four_ranks():
     (search, counts, scores), *others = on_ranks(4, search_and_score)
     folds = np.concatenate([np.repeat(range(3), rows // 3) for rows in np.diff(CUTS)])
