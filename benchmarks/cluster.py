@@ -1,4 +1,4 @@
-"""Run a command on an emulated cluster: each rank in a network namespace, behind a slow link.
+"""Run a command on an emulated cluster: each host a network namespace, behind a slow link.
 
     sudo .venv/bin/python benchmarks/cluster.py --mbit 100 --delay-ms 5 benchmarks/time_to_target.py
 
@@ -124,16 +124,17 @@ def check_round_trip(prefix: str, arguments: argparse.Namespace) -> None:
 
 
 def launch(prefix: str, arguments: argparse.Namespace, agent: Path, program: list[str]) -> int:
-    count, link = arguments.hosts, f"{arguments.mbit:g} Mbit/s"
+    each, link = arguments.ranks_per_host, f"{arguments.mbit:g} Mbit/s"
     link += f", {arguments.delay_ms:g} ms" * bool(arguments.delay_ms)
-    addresses = ",".join(f"{SUBNET}.{number}" for number in range(1, count + 1))
-    settings = {"pml": "ob1", "btl": "tcp,self", "btl_tcp_if_include": "eth0"}
+    addresses = ",".join(f"{SUBNET}.{number + 1}:{each}" for number in range(arguments.hosts))
+    count, ways = each * arguments.hosts, "tcp,self" + ",sm" * (each > 1)
+    settings = {"pml": "ob1", "btl": ways, "btl_tcp_if_include": "eth0"}
     # The hosts cannot tell that they share cores.
     settings["mpi_yield_when_idle"] = str(int(count > len(launcher.usable_cores())))
     command = ["ip", "netns", "exec", f"{prefix}-1", "unshare", "--uts"]
     command += ["sh", "-c", 'hostname host1; exec "$@"', "sh", launcher.find_launcher()]
     command += ["-n", str(count), "--allow-run-as-root"]
-    command += ["--host", addresses, "--map-by", "node", "--bind-to", "none"]
+    command += ["--host", addresses, "--map-by", "slot", "--bind-to", "none"]
     command += ["--prtemca", "plm_ssh_agent", str(agent), "--prtemca", "plm_ssh_no_tree_spawn", "1"]
     command += [word for name, value in settings.items() for word in ("--mca", name, value)]
     environment = os.environ | {common.LINK: link}
@@ -145,6 +146,7 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--hosts", type=int, default=4, help="2 to 32 (default 4)")
+    parser.add_argument("--ranks-per-host", type=int, default=1, help="1 to 16 (default 1)")
     parser.add_argument("--mbit", type=float, default=100, help="10 to 1000 (default 100)")
     parser.add_argument("--delay-ms", type=float, default=0, help="one way; 1 to 200 (default 0)")
     parser.add_argument("--jitter-ms", type=float, default=0, help="the delay varies by ± this")
@@ -154,6 +156,7 @@ def main() -> int:
     arguments = parser.parse_args()
     require(arguments.program, "name a program to run, such as benchmarks/wire.py.")
     require(2 <= arguments.hosts <= 32, "--hosts must be from 2 to 32.")
+    require(1 <= arguments.ranks_per_host <= 16, "--ranks-per-host must be from 1 to 16.")
     require(10 <= arguments.mbit <= 1000, "--mbit must be from 10 to 1000.")
     delay, jitter = arguments.delay_ms, arguments.jitter_ms
     require(delay == 0 or 1 <= delay <= 200, "--delay-ms must be 0, or from 1 to 200.")

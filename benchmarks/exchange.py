@@ -15,7 +15,7 @@ import numpy as np
 
 from mpiproxskip.algorithms import ProxSkip
 from mpiproxskip.algorithms.peer import Curvature, Peer, Rates
-from mpiproxskip.network.channels import Gossip
+from mpiproxskip.network.gossip import Gossip
 from mpiproxskip.network.links import Links
 from mpiproxskip.network.network import Network
 from mpiproxskip.options import MethodOptions, ModelOptions

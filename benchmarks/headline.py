@@ -15,6 +15,7 @@ from mpiproxskip.report.cost_figure import Look, cost_figure
 from mpiproxskip.report.curves import curves_of
 from mpiproxskip.report.folder import SavedRun
 from mpiproxskip.workflows.cases import cases_of
+from mpiproxskip.workflows.claiming import Claim
 from mpiproxskip.workflows.comparing import Comparison, ComparisonOptions, networks_for
 from mpiproxskip.workflows.dataset import Dataset
 
@@ -48,9 +49,8 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
         {"name": "defaults, quantize:4", "compress": ["quantize:4"]},
     ]
     options = ComparisonOptions(seeds=1 if arguments.quick else 3, overwrite=True)
-    study = Comparison(
-        dataset, options, arguments.out / "headline", StopRequest(), Console(group.is_root, True)
-    )
+    claim = Claim(arguments.out / "headline")
+    study = Comparison(dataset, options, claim, StopRequest(), Console(group.is_root, True))
     cases = cases_of(shared, named, options.target)[0]
     with networks_for(group, cases) as networks:
         folders = study.carry_out(cases, networks)

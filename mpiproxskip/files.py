@@ -2,8 +2,8 @@
 
 import json
 import os
+import re
 import secrets
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -40,6 +40,10 @@ def writing(path: Path) -> Iterator[None]:
 
 def scratch_name(path: Path) -> Path:
     return path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+
+
+def is_scratch(path: Path) -> bool:
+    return bool(re.fullmatch(r"\..+\.[0-9a-f]{8}\.part", path.name))
 
 
 def sync_folder(folder: Path) -> None:
@@ -92,7 +96,7 @@ def read_arrays(path: Path) -> dict[str, Array]:
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             return dict(archive)
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+    except Exception as error:  # a damaged archive can raise nearly anything
         raise InputError(f"cannot read {path}: {error}. Restore it from a copy.") from None
 
 

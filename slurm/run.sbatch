@@ -7,4 +7,4 @@
 set -eo pipefail
 source slurm/site.sh
 
-ranks mpiproxskip run --out "runs/job-$SLURM_JOB_ID" "$@"
+ranks mpiproxskip run --out "runs/job-$SLURM_JOB_ID" --topology hosts:ring "$@"

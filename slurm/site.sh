@@ -15,11 +15,14 @@ SRUN_MPI=${SRUN_MPI:-$(mpiproxskip doctor --srun-plugin)}
 # Without --kill-on-bad-exit, the other ranks would wait for a killed one until the time limit.
 # But it also kills a rank that is merely the last to exit, and then srun reports that signal. So
 # mpiproxskip leaves its status in a file, here if possible, since the hosts share this folder.
+# A step that fails and leaves none has lost a rank, and sets rank_lost.
+# shellcheck disable=SC2034
 ranks() {
     local file reported status=0
     file=$(mktemp "$PWD/.status.XXXXXX" 2>/dev/null || mktemp)
     MPIPROXSKIP_STATUS_FILE=$file srun ${SRUN_MPI:+"--mpi=$SRUN_MPI"} --kill-on-bad-exit=1 "$@" || status=$?
     reported=$(<"$file")
     rm -f "$file"
+    rank_lost=$((status && ! ${#reported}))
     return $((reported ? reported : status))
 }

@@ -20,6 +20,7 @@ fi
 
 for count in "${counts[@]}"; do
     nodes=$(((count + per_node - 1) / per_node))
-    ranks --nodes="$nodes" --ntasks="$count" mpiproxskip run --out "$out/$count-ranks" "$@"
+    ranks --nodes="$nodes" --ntasks="$count" mpiproxskip run --out "$out/$count-ranks" \
+        --topology hosts:ring "$@"
 done
 python benchmarks/gather.py "$out"

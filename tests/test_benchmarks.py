@@ -104,6 +104,14 @@ def test_the_interfaces_count_what_we_report(tmp_path):
     assert len(ratios) == 10 and all(1 <= ratio <= 1.1 for ratio in ratios)
 
 
+def test_the_interfaces_count_what_left_a_host(tmp_path):
+    hosts = ["--hosts", 3, "--ranks-per-host", 2, "--mbit", 1000]
+    emulated(quick(tmp_path, "cluster.py", *hosts, "benchmarks/wire.py"))
+    rows = rows_of(tmp_path / "wire.csv")
+    assert len(rows) == 5 and all(1 <= float(row["ratio"]) <= 1.1 for row in rows)
+    assert all(int(row["reported"]) <= 0.75 * int(row["gossip"]) for row in rows)
+
+
 def test_the_map_is_measured_behind_a_delay(tmp_path, data):
     links = ["--mbit", 1000, "--delay-ms", 10]
     out = emulated(quick(tmp_path, "who_wins.py", "-n", 2, "--data", data, *links)).out

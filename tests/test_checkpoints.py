@@ -2,29 +2,21 @@
 
 import json
 import os
-import random
-import resource
 import shutil
-import signal
-import time
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from mpiproxskip.algorithms import METHODS, RELATIVES
-from mpiproxskip.report.folder import SavedRun
 
+from .jobs import outcome_of
 from .launching import (
-    PROGRAM,
     ROOT,
     _run_commands,
     assert_refused,
     cli,
     commands,
-    finish,
     on_ranks,
-    start,
     succeed,
     summary,
 )
@@ -34,22 +26,6 @@ from .samples import libsvm, numbers, people, save, table
 pytestmark = pytest.mark.mpi
 
 FORMATS = ROOT / "tests" / "formats"
-
-
-def outcome_of(folder):
-    model, about = np.load(folder / "model.npz"), summary(folder)
-    # Less the seconds, and the totals that count a repeated set-up again.
-    columns = SavedRun.open(folder).trace()
-    trace = np.array(
-        [c for n, c in columns.items() if n not in ("seconds", "collectives", "total_bytes")]
-    )
-    return (
-        model["coef"].tobytes(),
-        model["intercept"].tobytes(),
-        trace.tobytes(),
-        about["status"],
-        about["bytes"]["gossip"],
-    )
 
 
 @pytest.mark.slow
@@ -118,135 +94,6 @@ def test_resuming_another_run_is_refused_by_name(tmp_path):
         assert_refused(outcome, message)
     save(graph, "0 1\n0 2\n")
     assert_refused(commands(3, run)[0], "graph in --topology")
-    save(graph, "0 1\n")
-    assert_refused(commands(2, run)[0], "it had 3 ranks and now has 2")
-
-
-def ranks_of(job):
-    """The ids of the Python processes at the ends of a job's tree."""
-    parents = {}
-    for stat in Path("/proc").glob("[0-9]*/stat"):
-        try:
-            parents[int(stat.parent.name)] = int(stat.read_text().rpartition(")")[2].split()[1])
-        except OSError:
-            continue
-    family = [job.pid]
-    for member in family:
-        family += [child for child, parent in parents.items() if parent == member]
-    return [member for member in family if member not in parents.values()]
-
-
-def saved_iteration(folder):
-    manifest = folder / "checkpoint" / "manifest.json"
-    return json.loads(manifest.read_text())["iteration"] if manifest.exists() else -1
-
-
-def wait_for(condition, job, seconds=120):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        if job.poll() is not None or time.monotonic() > deadline:
-            job.terminate()
-            pytest.fail(f"the job ended or stalled: {finish(job)}")
-        time.sleep(0.0002)
-
-
-def start_and_await_a_checkpoint(run, folder, ranks=None):
-    before = saved_iteration(folder)
-    job = start(
-        [
-            *PROGRAM,
-            *run,
-            "--out",
-            folder,
-            "--resume",
-            "--checkpoint-every",
-            0.02,
-            "--iterations",
-            10**12,
-        ],
-        ranks,
-    )
-    wait_for(lambda: saved_iteration(folder) > before, job)
-    return job
-
-
-def assert_ends_like_an_uncut_run(run, folder):
-    last = [*run, "--iterations", saved_iteration(folder) + 1000]
-    resumed, _ = map(
-        succeed,
-        commands(
-            2, [*last, "--out", folder, "--resume"], [*last, "--out", folder.with_name("whole")]
-        ),
-    )
-    assert "resuming at" in resumed.out
-    assert outcome_of(folder) == outcome_of(folder.with_name("whole"))
-
-
-@pytest.fixture
-def endless(tmp_path):
-    data = save(tmp_path / "data", libsvm(*numbers(200)))
-    return ["run", "--data", data, "--batch-size", 2, "--tol", 0]
-
-
-linux_only = pytest.mark.skipif(
-    not Path("/proc/self/stat").exists(), reason="finds ranks through /proc"
-)
-
-
-@linux_only
-def test_a_signal_to_any_one_process_stops_all_with_a_checkpoint(tmp_path, endless):
-    folder = tmp_path / "out"
-    for number, rank in (
-        (signal.SIGTERM, 1),
-        (signal.SIGUSR1, 0),
-        (signal.SIGINT, 1),
-        (signal.SIGINT, None),
-    ):
-        job = start_and_await_a_checkpoint([*endless, "-n", 2], folder)
-        os.kill(job.pid if rank is None else ranks_of(job)[rank], number)
-        outcome = finish(job, 60)
-        assert outcome.status == 75 and "--resume" in outcome.err, outcome
-        assert (summary(folder)["status"], summary(folder)["iterations"]) == (
-            "interrupted",
-            saved_iteration(folder),
-        )
-    timed = cli(
-        *endless, "--out", folder, "--resume", "--max-seconds", 2, "--iterations", 10**12, ranks=2
-    )
-    assert timed.status == 75
-    assert_ends_like_an_uncut_run(endless, folder)
-
-
-@linux_only
-@pytest.mark.slow
-def test_twenty_kills_at_random_moments(tmp_path, endless):
-    folder, chance, caught_writing = tmp_path / "out", random.Random(0), 0
-
-    def is_writing():
-        return len([path for path in (folder / "checkpoint").iterdir() if path.is_dir()]) > 1
-
-    for kill in range(20):
-        job = start_and_await_a_checkpoint(endless, folder, ranks=2)
-        victim = chance.choice(ranks_of(job))
-        time.sleep(chance.uniform(0.01, 0.1))
-        if kill % 2:
-            wait_for(is_writing, job)
-        os.kill(victim, signal.SIGKILL)
-        assert finish(job, 60).status != 0
-        caught_writing += is_writing()
-    assert caught_writing > 0
-    assert_ends_like_an_uncut_run(endless, folder)
-
-
-@linux_only
-def test_a_failed_write_is_reported_and_keeps_the_last_checkpoint(tmp_path, endless):
-    folder = tmp_path / "out"
-    job = start_and_await_a_checkpoint([*endless, "-n", 2], folder)
-    resource.prlimit(
-        ranks_of(job)[1], resource.RLIMIT_FSIZE, (100, 100)
-    )  # one rank's disk fills up
-    assert_refused(finish(job, 60), "cannot write", "Free some space", status=1)
-    assert_ends_like_an_uncut_run(endless, folder)
 
 
 def test_a_disk_that_is_too_small_is_found_first(tmp_path):
@@ -296,8 +143,8 @@ def run_on_own_disks(group, folder):
     return left
 
 
-def test_hosts_that_share_no_disk_keep_only_their_last_part(tmp_path):
-    assert on_ranks(3, run_on_own_disks, tmp_path) == [[1, 1, 1, 0]] * 3
+def test_hosts_that_share_no_disk_keep_only_their_last_two_parts(tmp_path):
+    assert on_ranks(3, run_on_own_disks, tmp_path) == [[1, 2, 2, 0]] * 3
 
 
 @pytest.mark.parametrize("version", ["1", "2"])

@@ -15,7 +15,7 @@ from mpiproxskip import InputError, minimize
 from mpiproxskip.algorithms import METHODS, RELATIVES, RIVALS
 from mpiproxskip.errors import RunError
 from mpiproxskip.network.alternatives import _regular, alternatives
-from mpiproxskip.network.network import Layout
+from mpiproxskip.network.layout import Layout
 from mpiproxskip.network.spectrum import spectrum_of
 from mpiproxskip.network.topologies import build_graph
 from mpiproxskip.parallel.simulation import simulate

@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 import shutil
+import signal
 import sys
 import tempfile
 import time
@@ -15,9 +16,9 @@ import pytest
 
 from mpiproxskip.parallel.runtime import srun_plugin
 
+from .jobs import outcome_of, saved_iteration
 from .launching import PROGRAM, ROOT, assert_refused, execute, succeed, summary
 from .samples import libsvm, numbers, save
-from .test_checkpoints import outcome_of, saved_iteration
 
 pytestmark = [pytest.mark.mpi, pytest.mark.slurm]
 
@@ -96,50 +97,24 @@ def test_tasks_without_an_mpi_plugin_are_refused(slurm, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_signalled_job_requeues_itself_and_ends_with_the_same_bits(slurm, tmp_path):
-    data = save(tmp_path / "data", libsvm(*numbers(200)))
-    words = [
-        "--data",
-        data,
-        "--batch-size",
-        4,
-        "--step-size",
-        0.01,
-        "--comm-prob",
-        0.01,
-        "--tol",
-        0,
-        "--iterations",
-        15_000_000,
-    ]
-    job = submit(
-        slurm,
-        tmp_path,
-        "slurm/requeue.sbatch",
-        *words,
-        "--out",
-        tmp_path / "cut",
-        "--checkpoint-every",
-        0.05,
-    )
-    until(lambda: saved_iteration(tmp_path / "cut") > 0)
+def test_a_job_that_is_signalled_and_then_loses_a_rank_ends_with_the_same_bits(slurm, tmp_path):
+    data, cut = save(tmp_path / "data", libsvm(*numbers(200))), tmp_path / "cut"
+    words = ["--data", data, "--batch-size", 4, "--step-size", 0.01, "--comm-prob", 0.01]
+    words += ["--tol", 0, "--iterations", 15_000_000, "--ranks-per-host", 2]
+    script = ["slurm/requeue.sbatch", *words, "--checkpoint-every", 0.05]
+    job = submit(slurm, tmp_path, *script, "--out", cut)
+    until(lambda: saved_iteration(cut) > 0)
     succeed(slurm("scancel", "--signal=USR1", job))
+    until(lambda: "resuming at" in (tmp_path / "log").read_text())
+    listed = re.findall(r"(?m)^(\d+) +\d+ +\d+ +2 ", slurm("scontrol", "listpids", job).out)
+    os.kill(int(*listed), signal.SIGKILL)
     log = log_when_done(slurm, tmp_path, job)
-    assert "Restarts=1" in slurm("scontrol", "show", "job", job).out and "resuming at" in log
-    succeed(
-        slurm(
-            "srun",
-            f"--mpi={srun_plugin()}",
-            "-n",
-            4,
-            *PROGRAM,
-            "run",
-            *words,
-            "--out",
-            tmp_path / "whole",
-        )
+    assert "Restarts=1" in slurm("scontrol", "show", "job", job).out and "Restart 1 of 3" in log
+    assert log.count("resuming at") == 2 and summary(cut)["network"]["topology"] == "hosts:ring"
+    log_when_done(
+        slurm, tmp_path, submit(slurm, tmp_path, *script[:-2], "--out", tmp_path / "whole")
     )
-    assert outcome_of(tmp_path / "cut") == outcome_of(tmp_path / "whole")
+    assert outcome_of(cut) == outcome_of(tmp_path / "whole")
 
 
 LATE = """

@@ -19,10 +19,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mpiproxskip.cli.streams import prepare_streams
 from mpiproxskip.errors import EXPECTED
 from mpiproxskip.parallel import environment, launcher, runtime
 
 runtime.preset_one_thread()
+prepare_streams()
 
 if TYPE_CHECKING:
     from mpiproxskip.arrays import Array
@@ -171,7 +173,7 @@ def read(stem: Path) -> tuple[list[Row], Row]:
         except ValueError:
             return cell or None
 
-    with open(stem.with_suffix(".csv"), newline="") as file:
+    with open(stem.with_suffix(".csv"), newline="", encoding="utf-8") as file:
         rows = [{name: parsed(cell) for name, cell in row.items()} for row in csv.DictReader(file)]
     return rows, json.loads(stem.with_suffix(".json").read_text())
 

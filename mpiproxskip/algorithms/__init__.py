@@ -69,7 +69,5 @@ def wiring_for(algorithm: str | type, topology: str, neighbours_only: bool = Fal
         f"{name_of(kind)} has no server. Use --topology allreduce, or a graph.",
     )
     is_ignored_file = central and not (neighbours_only or is_built_in(topology))
-    return Wiring(
-        central or topology,
-        *(topology if each else None for each in (neighbours_only, is_ignored_file)),
-    )
+    along, priced_by = (topology if each else None for each in (neighbours_only, is_ignored_file))
+    return Wiring(central or topology, along, priced_by)

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import InputError
-from ..network.channels import ExactChannel, Gossip
+from ..network.channels import Channel
 from ..network.coin import Coin
+from ..network.gossip import Gossip
 from ..problems.steps import LocalSteps
 
 
@@ -54,7 +55,7 @@ class Peer:
         self.random = np.random.default_rng([seed, self.rank, 0xD1CE])
         self.has_started = self.has_talked = False  # for the solver to set and clear
         self._coin, self._heads, self._tails = Coin(links.seed, random=True), 0, 0
-        self._channels: dict[Any, tuple[Array, ExactChannel]] = {}
+        self._channels: dict[Any, tuple[Array, Channel]] = {}
 
     @property
     def step_size(self) -> float:
@@ -67,7 +68,7 @@ class Peer:
     @property
     def weights(self) -> dict[int, float]:
         """This node's row of W in this round. In ``start``, it is the mean over the rounds."""
-        others = self._links.weights(on_average=not self.has_started)
+        others = self._links.row(on_average=not self.has_started)
         return Weights({self.rank: 1 - sum(others.values()), **others})
 
     def gradient(self, x: ArrayLike) -> Array:
@@ -100,7 +101,7 @@ class Peer:
         """What each message decodes to: this node's, and those of the neighbours that it heard."""
         values, coder = self._message(v, "exchange"), self._coder
         payload = coder.encode(values.reshape(-1))
-        heard = coder.swap(dict.fromkeys(self._links.weights(), payload), values)
+        heard = self.gossip.share(payload, values)
         return {self.rank: coder.decode(payload, values), **heard}
 
     def mean(self, v: ArrayLike) -> Array:

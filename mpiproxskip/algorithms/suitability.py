@@ -1,6 +1,6 @@
 """Why a method cannot run with some options, if it cannot."""
 
-from ..network.topologies import SERVER
+from ..network.topologies import HOSTS, SERVER
 from ..options import MethodOptions, flag
 from ..plugins.base import is_built_in, name_of
 from ..plugins.loading import known
@@ -16,7 +16,8 @@ def objection(
     kind: type[Algorithm], options: MethodOptions, topology: str, l1: bool = False
 ) -> str | None:
     """The first, with its fix."""
-    name, links_change = name_of(kind), bool(options.link_loss) or topology == "one-peer"
+    name = name_of(kind)
+    links_change = bool(options.link_loss) or topology.removeprefix(HOSTS) == "one-peer"
     compresses, is_central = options.compress != "none", topology in ("allreduce", SERVER)
     if own := kind.objection(options, links_change):
         return own

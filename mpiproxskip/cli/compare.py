@@ -7,7 +7,7 @@ import click
 from ..errors import InputError, require
 from ..parallel.signals import StopRequest
 from . import flags
-from .ranks import on_each_node, relaunch
+from .ranks import listen, on_each_node, relaunch
 from .run import INTERRUPTED
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def _as_list(name: str, settings: dict[str, Any]) -> dict[str, Any]:
 @click.option("--target", type=float, metavar="ERROR", help="Relative error to reach. [1e-6]")
 @click.option("--tune", type=int, metavar="N", help="Try N or more step sizes, and keep the best.")
 @click.option("--as-published", is_flag=True, help="Give each method a tuned step, and no more.")
-@flags.with_flags(flags.LENGTH, flags.FIGURE, flags.OUTPUT, flags.FORMAT)
+@flags.with_flags(flags.LENGTH, flags.FIGURE, flags.OUTPUT, flags.SAFETY, flags.FORMAT)
 def compare(file: Path | None, config: Path | None, **values: Any) -> int:
     """Compare methods, settings and seeds on one problem, in one MPI job.
 
@@ -65,19 +65,19 @@ def compare(file: Path | None, config: Path | None, **values: Any) -> int:
     the command to finish an interrupted comparison: finished runs are kept.
     """
     values, named = _with_file(file or config, values)
-    if (status := relaunch(values["n"], values["simulate"])) is not None:
+    request = listen(values)
+    if (status := relaunch(values, request)) is not None:
         return status
-    request = StopRequest(is_brisk=bool(values["simulate"]))
-    return on_each_node(values, lambda group: _compare(group, values, named, request))
+    return on_each_node(values, request, lambda group: _compare(group, values, named, request))
 
 
 def _compare(
     group: "Group", values: dict[str, Any], named: list[dict[str, Any]], request: StopRequest
 ) -> int:
     from ..report.console import Console
-    from ..report.folder import check_writable
     from ..workflows import comparing
     from ..workflows.cases import cases_of
+    from ..workflows.claiming import claiming
     from ..workflows.dataset import subject_of
 
     if values["as_published"] and values["tune"] is None:
@@ -86,20 +86,22 @@ def _compare(
     console = Console(group.is_root, values["quiet"])
     cases, skipped = cases_of(values, named, options.target)
     folder = values["out"] or comparing.usual_folder(cases, group.size, options)
-    group.once_on_root(lambda: check_writable(folder))
-    with comparing.networks_for(group, cases) as networks:
+    with (
+        claiming(group, lambda: folder, may_be_used=True) as claim,
+        comparing.networks_for(group, cases) as networks,
+    ):
         subject = subject_of(group, cases[0].settings, networks[cases[0].settings.wiring][0])
         console.describe_data(subject.describe())
         for reason in dict.fromkeys(skipped.values()):
             names = ", ".join(name for name in skipped if skipped[name] == reason)
             console.entry("skipped", f"{names}: {reason.partition('. ')[0]}")
         try:
-            study = comparing.Comparison(subject, options, folder, request, console)
+            study = comparing.Comparison(subject, options, claim, request, console)
             runs = study.carry_out(cases, networks)
         except comparing.Interrupted:
             console.warn(f"interrupted. Finished runs are in {folder}; repeat the command to go on")
             return INTERRUPTED
-    console.say(group.on_root(lambda: _report(folder, runs, options.target, values)))
+        console.say(group.on_root(lambda: _report(folder, runs, options.target, values)))
     return 0
 
 

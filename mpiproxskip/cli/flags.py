@@ -17,6 +17,7 @@ from ..options import (
     NODE_WEIGHTS,
     PRECONDITIONERS,
 )
+from .streams import as_typed
 
 F = TypeVar("F", bound=Callable[..., Any])
 Flags = dict[str, dict[str, Any]]
@@ -79,11 +80,13 @@ DATA: Flags = {
         "ijcnn1.",
         multiple=True,
     ),
-    "--label": _value(str, "COLUMN", "A table's label, by name or number from 0. [the last]"),
-    "--weights": _value(str, "COLUMN", "How many rows each row stands for. [1]"),
-    "--exposure": _value(str, "COLUMN", "The time or size behind each count, for poisson. [1]"),
-    "--drop": _value(str, "COLUMN,...", "Leave columns out.", multiple=True),
-    "--categorical": _value(str, "COLUMN,...", "Treat columns as words.", multiple=True),
+    "--label": _value(as_typed, "COLUMN", "A table's label, by name or number from 0. [the last]"),
+    "--weights": _value(as_typed, "COLUMN", "How many rows each row stands for. [1]"),
+    "--exposure": _value(
+        as_typed, "COLUMN", "The time or size behind each count, for poisson. [1]"
+    ),
+    "--drop": _value(as_typed, "COLUMN,...", "Leave columns out.", multiple=True),
+    "--categorical": _value(as_typed, "COLUMN,...", "Treat columns as words.", multiple=True),
     "--partition": _value(str, "HOW", "iid (default), contiguous, sorted or dirichlet:0.1."),
 }
 
@@ -100,9 +103,9 @@ PLUGINS: Flags = {
 FORMAT: Flags = {
     "--missing": _one_of(MISSING, "What to do about missing values. [refuse]"),
     "--na-value": _value(
-        str, "TEXT", "A further marker of missing values; repeatable.", multiple=True
+        as_typed, "TEXT", "A further marker of missing values; repeatable.", multiple=True
     ),
-    "--sheet": _value(str, "NAME", "A workbook's sheet. [the first]"),
+    "--sheet": _value(as_typed, "NAME", "A workbook's sheet. [the first]"),
     "--header/--no-header": {"default": None, "help": "Whether a table has a header. [detected]"},
     "--delimiter": _value(str, "CHAR", "A table's separator, or 'tab'. [detected]"),
     "--decimal": _value(str, "MARK", "'.' or ','; the other may then group digits. [detected]"),
@@ -126,7 +129,7 @@ METHOD: Flags = {
         str,
         "GRAPH",
         "ring (default), grid, grid:2x3, torus, random:0.5, complete, star, exponential, "
-        "one-peer, allreduce, or a graph file.",
+        "one-peer, allreduce, or a graph file. hosts:GRAPH averages within each host.",
     ),
     "--link-loss": _value(float, "Q", "The chance that a link is down in a round. [0]"),
     "--algorithm": _value(
@@ -169,6 +172,7 @@ METHOD: Flags = {
 }
 
 ROUTING: Flags = {
+    "--ranks-per-host": _value(int, "M", "Group the ranks into hosts by hand. [as they are]"),
     "--neighbours-only": _switch(
         "Send sums and checks along the graph's edges too, for any method."
     ),
@@ -191,11 +195,18 @@ FIGURE: Flags = {
     | {"multiple": True},
     "--x-scale": _one_of(("linear", "log"), "[log, if the costs differ widely]"),
     "--y-scale": _one_of(("linear", "log"), "[log]"),
-    "--x-label": _value(str, "TEXT", "In place of the cost's name."),
-    "--y-label": _value(str, "TEXT", "In place of the metric's."),
-    "--title": _value(str, "TEXT", "Above the figure."),
-    "--legend": _value(str, "NAME=TEXT", "Rename a case or method; repeatable.", multiple=True),
+    "--x-label": _value(as_typed, "TEXT", "In place of the cost's name."),
+    "--y-label": _value(as_typed, "TEXT", "In place of the metric's."),
+    "--title": _value(as_typed, "TEXT", "Above the figure."),
+    "--legend": _value(
+        as_typed, "NAME=TEXT", "Rename a case or method; repeatable.", multiple=True
+    ),
     "--size": _value(_inches, "WxH", "In inches, such as 6.5x3."),
+}
+
+SAFETY: Flags = {
+    "--stall-seconds": _value(float, "SECONDS", "End the job if a rank is silent so long. [600]"),
+    "--restarts": _value(int, "N", "With -n: start again so often, if a rank dies. [0]"),
 }
 
 OUTPUT: Flags = {

@@ -1,75 +1,33 @@
-"""The entry point: every expected failure becomes one message and an exit status."""
+"""The entry point. It imports next to nothing, so that signals are held from the first moment."""
 
 import gc
 import io
 import sys
-import time
-from contextlib import redirect_stdout
 
-import click
-
-from .. import __version__
-from ..errors import EXPECTED
-from ..parallel.environment import is_first_task
-from ..parallel.launcher import hand_over_status
-from ..parallel.runtime import preset_one_thread
-from .compare import compare
-from .doctor import doctor
-from .plan import plan
-from .plot import plot
-from .predict import predict
-from .run import run
-
-
-@click.group(
-    commands=[run, predict, compare, plot, plan, doctor],
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-)
-@click.version_option(__version__, prog_name="mpiproxskip")
-def commands() -> None:
-    """Decentralized training over MPI that sends as little as it can.
-
-    Try: mpiproxskip run -n 4
-    """
+from ..parallel import signals
 
 
 def dispatch() -> int:
-    try:
-        return commands.main(prog_name="mpiproxskip", standalone_mode=False) or 0
-    except click.exceptions.NoArgsIsHelpError as error:
-        click.echo(error.format_message())
-        return 0
-    except click.UsageError as error:
-        where = error.ctx.command_path if error.ctx else "mpiproxskip"
-        return _fail(f"{error.format_message()} See {where} --help.", 2)
-    except EXPECTED as error:
-        return _fail(str(error), error.exit_status)
-    except MemoryError:
-        from ..parallel.memory import out_of_memory
+    """Carry out the command line, and return its exit status."""
+    from .commands import carry_out
 
-        return _fail(out_of_memory(), 1)
-    except click.Abort as abort:
-        if isinstance(abort.__cause__, EOFError):  # which click takes for a Ctrl-D at a prompt
-            raise abort.__cause__ from None
-        return 130
-
-
-def _fail(message: str, status: int) -> int:
-    if is_first_task():
-        sys.stderr.write(f"error: {message}\n")
-        sys.stderr.flush()
-    elif "mpi4py.MPI" not in sys.modules:
-        time.sleep(2)  # launchers end the job at the first failure: let task 0 explain first
-    return status
+    return carry_out()
 
 
 def main() -> None:
-    preset_one_thread()
+    signals.hold()
     gc.set_threshold(100_000)  # imports make many objects and no garbage
-    if is_first_task():
-        status = dispatch()
-    else:
-        with redirect_stdout(io.StringIO()):
-            status = dispatch()
-    gc.freeze()  # nor is there any need to look for it on the way out
+
+    from ..parallel.environment import is_first_task
+    from ..parallel.notes import hand_over_status
+    from ..parallel.runtime import preset_one_thread
+    from .streams import prepare_streams
+
+    preset_one_thread()
+    prepare_streams()
+    if not is_first_task():
+        sys.stdout = io.StringIO()
+    status = dispatch()
+    signals.ignore()  # the work is done, and Python would restore their defaults on its way out
+    gc.freeze()  # nor is there any need to look for garbage then
     sys.exit(hand_over_status(status))

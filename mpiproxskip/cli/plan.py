@@ -15,7 +15,9 @@ GIVEN = ("smoothness", "strong_convexity", "heterogeneity", "parameters")
 @click.command()
 @click.option("-n", "--nodes", type=click.IntRange(1), help="How many. No rank is started.")
 @flags.with_flags(flags.only(flags.METHOD, "--topology", "--comm-prob", "--local-steps", "--chi"))
-@flags.with_flags(flags.only(flags.METHOD, "--noise-variance"))
+@flags.with_flags(
+    flags.only(flags.METHOD, "--noise-variance"), flags.only(flags.ROUTING, "--ranks-per-host")
+)
 @click.option("--smoothness", type=float, metavar="L", help="Without --data. [1]")
 @click.option("--strong-convexity", type=float, metavar="MU", help="Without --data. [0.01]")
 @click.option("--heterogeneity", type=float, metavar="VAR", help="Of the first gradients. [1]")
@@ -46,7 +48,7 @@ def plan(nodes: int | None, accuracy: float, out: Path | None, **values: Any) ->
         "with --data the problem's constants are measured. Give either, not both.",
     )
     settings = Settings.from_options(values)
-    layout, graph = survey_graph(settings.topology, nodes, settings.data.seed)
+    layout, graph = survey_graph(settings.wiring, nodes, settings.data.seed)
     constants = (
         measure_constants(settings, layout.nodes) if values["data"] else Constants.pick(values)
     )

@@ -3,9 +3,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..errors import RunError
-from ..parallel.signals import StopRequest
 from . import flags
-from .ranks import on_each_node, relaunch
+from .ranks import listen, on_each_node, relaunch
 
 if TYPE_CHECKING:
     from ..parallel.group import Group
@@ -26,7 +25,7 @@ INTERRUPTED = 75  # EX_TEMPFAIL: try again
     "--checkpoint-every", type=float, metavar="SECONDS", help="Save the state this often."
 )
 @click.option("--max-seconds", type=float, metavar="SECONDS", help="Then checkpoint and exit 75.")
-@flags.with_flags(flags.FORMAT)
+@flags.with_flags(flags.SAFETY, flags.FORMAT)
 def run(**values: Any) -> int:
     """Fit one model, and write a run folder.
 
@@ -39,27 +38,26 @@ def run(**values: Any) -> int:
             f"Got unexpected extra argument ({further[0]}). Put --data before it."
         )
     values["data"] += tuple(further)
-    if (status := relaunch(values["n"], values["simulate"])) is not None:
+    request = listen(values)
+    if (status := relaunch(values, request)) is not None:
         return status
-    request = StopRequest(is_brisk=bool(values["simulate"]))
 
-    def train(group: "Group") -> tuple[Any, ...]:
+    def work(group: "Group") -> tuple[Any, ...]:
         from ..report.console import Console
         from ..workflows.settings import Settings
-        from ..workflows.training import OutputOptions, Training
+        from ..workflows.training import OutputOptions, train
 
         settings, console = Settings.from_options(values), Console(group.is_root, values["quiet"])
-        training = Training(group, settings, OutputOptions.pick(values), request, console)
-        return training.carry_out(), training.folder, console, settings.stop.tol
+        return *train(group, settings, OutputOptions.pick(values), request, console), console
 
-    summary, folder, console, tol = on_each_node(values, train)
+    summary, folder, console = on_each_node(values, request, work)
     if summary["status"] == "diverged":
         raise RunError(summary["message"])
     if "rounds" in summary:
         console.conclude(summary, folder)
     if summary["status"] == "interrupted":
-        console.warn(f"interrupted. To go on, repeat the command with --resume --out {folder}")
+        console.warn(f"interrupted{summary.get('when', '')}. {request.remedy}")
         return INTERRUPTED
-    if summary["status"] in ("max_iterations", "stalled") and tol:
+    if summary["status"] in ("max_iterations", "stalled") and summary["parameters"]["tol"]:
         console.warn(summary["message"])
     return 0

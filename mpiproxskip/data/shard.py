@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, Matrix
@@ -84,3 +85,25 @@ class Shard:
         for array in self.arrays():
             checksum = zlib.crc32(array.reshape(-1).data, checksum)
         return checksum
+
+    def unordered_checksum(self) -> int:
+        """The sum of a hash of each row."""
+        data, total = self.features, 0
+        beside = [a for a in (self.targets, self.weights, self.exposure) if a is not None]
+        keys = np.random.PCG64(0).random_raw(data.shape[1] + len(beside)) | np.uint64(1)
+        step = max(1, 2**16 * len(self.targets) // max(data.size, 1))
+        for rows in (slice(first, first + step) for first in range(0, len(self.targets), step)):
+            block = data[rows]
+            if sparse.issparse(block):
+                sums = np.insert(_coarse(block.data) * keys[block.indices], 0, 0).cumsum()
+                hashes = np.diff(sums[block.indptr])
+            else:
+                hashes = _coarse(block) @ keys[: data.shape[1]]
+            hashes += _coarse(np.column_stack([a[rows] for a in beside])) @ keys[data.shape[1] :]
+            total += int((((hashes >> np.uint64(29)) ^ hashes) * keys[0] >> np.uint64(24)).sum())
+        return total
+
+
+def _coarse(values: Array) -> Array:
+    """Their bits but the last 20, since means that fill gaps round differently on other ranks."""
+    return (np.ascontiguousarray(values, float).view(np.uint64) + np.uint64(2**19)) >> np.uint64(20)

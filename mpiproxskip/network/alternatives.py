@@ -5,17 +5,17 @@ import math
 import numpy as np
 
 from .chebyshev import Chebyshev
-from .network import Layout
+from .layout import Layout
+from .spectrum import SHARE_WON
 from .topologies import grid_shape
 
 SEVERAL = 3.0
-SHARE_WON = 0.7  # by accelerated runs, of what the root of the gaps promises
 
 
 def alternatives(layout: Layout, condition: float | None, has_gossip_steps: bool) -> list[str]:
     """Estimates from Lemma 1, for that κ. Without one, all costs fall as the gap's root grows."""
     gap, advice = layout.spectrum.gap, []
-    if layout.matchings or gap > 1 / SEVERAL**2:
+    if layout.matchings or layout.hosts or gap > 1 / SEVERAL**2:
         return []
 
     def gains(wider: float) -> tuple[float, float]:

@@ -1,8 +1,9 @@
 """Gossip on a method's own buffers, exact or compressed."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -10,20 +11,17 @@ from ..arrays import Array
 from ..parallel.compiler import machine_code
 from ..parallel.kernels.streams import stream_key
 from ..parallel.transport import Exchange
-from ..plugins.choices import Choices
+from .chebyshev import Chebyshev
 from .coding import Coder
-from .compressors import is_packed
 from .kernels import mixing, packing
 from .links import Links
 from .network import Network
-from .server import RelayedServer, Server
-
-C = TypeVar("C", bound="Channel")
 
 
 class Channel(ABC):
     """Mixes one vector x with the neighbours' copies. Mixing is collective among neighbours."""
 
+    _x: Array
     exchange: Exchange
     message_bytes: int
     move: Array  # what ``disagreement`` returns
@@ -32,6 +30,10 @@ class Channel(ABC):
     @abstractmethod
     def disagreement(self, rate: float) -> Array:
         """rate · (I − W)x, in a buffer that the next round overwrites."""
+
+    def mix(self) -> None:
+        """x = Wx."""
+        self._x -= self.disagreement(1.0)
 
     def state(self) -> dict[str, Array]:
         """The arrays that a checkpoint saves, and restores in place."""
@@ -58,7 +60,6 @@ class ExactChannel(Channel):
         self._disagree = partial(machine_code(mixing.disagree, *bound, 1.0), *bound)
 
     def mix(self) -> None:
-        """x = Wx."""
         self.exchange.run()
         self._mix()
 
@@ -68,20 +69,15 @@ class ExactChannel(Channel):
         return self.move
 
 
-class ChebyshevChannel(ExactChannel):
+class ChebyshevChannel(Channel):
     """With G in place of I − W."""
 
-    def __init__(self, links: Links, x: Array) -> None:
-        polynomial = links.chebyshev
-        assert polynomial
+    def __init__(self, polynomial: Chebyshev, x: Array, plain: Callable[[Array], Channel]) -> None:
         self._x, self._rest, self.move = x, x.copy(), np.zeros_like(x)
-        self._hop = hop = ExactChannel(links, self._rest)
+        self._hop = hop = plain(self._rest)
         self._scale, self._momenta = polynomial.scale, polynomial.momenta()
         self.exchange, self.copies = hop.exchange, hop.copies
         self.message_bytes = polynomial.steps * hop.message_bytes
-
-    def mix(self) -> None:
-        self._x -= self.disagreement(1.0)
 
     def disagreement(self, rate: float) -> Array:
         earlier = taken = np.zeros_like(self._x)
@@ -101,7 +97,7 @@ class CompressedChannel(Channel):
     """
 
     def __init__(self, links: Links, x: Array, compress: str, seed: int | None) -> None:
-        network = links.network
+        network, self._x = links.network, x
         bits, rows = packing.bits_of(compress), 1 + len(network.weights)
         self.message_bytes = packing.packed_bytes(len(x), bits)
         messages = np.zeros((rows, self.message_bytes), np.uint8)
@@ -140,8 +136,9 @@ class LinkwiseChannel(Channel):
         self._draws, self._estimates = np.zeros(1, np.int64), np.zeros((3, len(x)))
         self._key, self._share = _rounding(links.network, seed)
         self.move, self._up = np.zeros(len(x)), list[int]()
-        self._pack = machine_code(packing.pack, *self._sending(0))
-        self._disagree = machine_code(packing.disagree, *self._receiving(0), 1.0)
+        if degree:
+            self._pack = machine_code(packing.pack, *self._sending(0))
+            self._disagree = machine_code(packing.disagree, *self._receiving(0), 1.0)
 
     def _sending(self, place: int) -> tuple[Any, ...]:
         copies, message = self._pairs[place], self._messages[place, 0]
@@ -202,51 +199,3 @@ class CodedChannel(Channel):
 def _rounding(network: Network, seed: int | None) -> tuple[int, float]:
     """The key of the random stream, and the share of each difference that the copies take up."""
     return (-1, 1.0) if seed is None else (stream_key(seed, network.rank, 3), 0.5)
-
-
-class Gossip:
-    """Opens the channels of one method."""
-
-    def __init__(
-        self, links: Links, compress: str, seed: int | None, choices: Choices = ()
-    ) -> None:
-        self.links, self.compress, self._seed = links, compress, seed
-        self.coder = Coder(links, compress, choices, links.seed if seed is None else seed)
-        self.channels: list[Channel] = []
-        self.message_bytes = 0  # to one neighbour in a round; for steering, not for the accounts
-
-    def _open(self, channel: C) -> C:
-        self.channels.append(channel)
-        self.message_bytes += channel.message_bytes
-        return channel
-
-    def exact(self, x: Array) -> ExactChannel:
-        return self._open(
-            (ChebyshevChannel if self.links.chebyshev else ExactChannel)(self.links, x)
-        )
-
-    def compressible(self, x: Array) -> Channel:
-        """A channel that follows ``--compress``."""
-        if self.compress == "none":
-            return self.exact(x)
-        if not is_packed(self.compress):
-            return self._open(CodedChannel(self.links, x, self.coder, self._seed))
-        kind = LinkwiseChannel if self.links.vary else CompressedChannel
-        return self._open(kind(self.links, x, self.compress, self._seed))
-
-    def server(self, typical_bytes: float) -> Server:
-        """For a method whose uploads and downloads are on average that large."""
-        self.message_bytes = round(typical_bytes)
-        kind = RelayedServer if self.links.network.routes else Server
-        return kind(self.links, self._seed or 0)
-
-    def state(self) -> dict[str, Array]:
-        return {
-            f"{index}.{name}": array
-            for index, channel in enumerate(self.channels)
-            for name, array in channel.state().items()
-        }
-
-    def close(self) -> None:
-        for channel in self.channels:
-            channel.exchange.close()

@@ -4,7 +4,7 @@ import heapq
 import math
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from ..errors import InputError, require
@@ -85,15 +85,23 @@ def check_slow_nodes(slow: Sequence[tuple[int, float]], nodes: int) -> None:
 
 
 def clock_for(
-    rank: int, link: str | None, slow: Sequence[tuple[int, float]], edges: EdgeCosts
+    rank: int,
+    link: str | None,
+    slow: Sequence[tuple[int, float]],
+    edges: EdgeCosts,
+    near: Collection[int] = (),
 ) -> Clock:
-    """Nodes without an edge talk over ``link``; or without one, by the quickest way over edges."""
+    """Nodes without an edge talk over ``link``; or without one, by the quickest way over edges.
+
+    Messages to those that are ``near`` take no time.
+    """
     if not (link or slow or edges):
         return Clock()
     usual, around = link_in(link) if link else Link(), defaultdict[int, dict[int, Link]](dict)
     for (first, second), fields in edges.items():
         around[first][second] = around[second][first] = usual._replace(**fields)
     links = ({} if link else _quickest_ways(rank, around)) | around[rank]
+    links |= dict.fromkeys(near, Link())
     return Clock(lambda other: links.get(other, usual), dict(slow).get(rank, 1.0))
 
 

@@ -1,12 +1,19 @@
 """A communication graph with its mixing weights, stored sparsely."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, Matrix
 from .costs import EdgeCosts
+
+
+class Place(NamedTuple):
+    neighbours: list[int]
+    weights: list[float]  # in a round in which the link is used
+    partners: list[int]  # in each matching
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,13 @@ class Graph:
         """A node's neighbours and their weights."""
         span = slice(*self.weights.indptr[node : node + 2])
         return self.weights.indices[span], self.weights.data[span]
+
+    def places(self) -> list[Place]:
+        rows = [(ranks.tolist(), w.tolist()) for ranks, w in map(self.row, range(self.nodes))]
+        if self.partners is None:
+            return [Place(*row, []) for row in rows]
+        turns = zip(rows, self.partners.T.tolist(), strict=True)
+        return [Place(ranks, [0.5] * len(ranks), partners) for (ranks, _), partners in turns]
 
 
 def metropolis_hastings(nodes: int, edges: Array) -> Matrix:

@@ -7,6 +7,7 @@ from ..parallel.clock import Clock
 from ..parallel.in_step import InStep
 from ..parallel.transport import Exchange, Ledger
 from .chebyshev import Chebyshev
+from .graph import Place
 from .network import Network
 from .topologies import SERVER
 
@@ -35,7 +36,11 @@ class Links:
         self.survival = 1 - loss if changing else 1.0
         self.chance = self.survival / (layout.matchings or 1)  # that a link is up in a round
         self.round = 0  # the next, from 0
-        self._block, self._lost = -1, np.zeros((BLOCK, len(network.neighbours)), bool)
+        # Where hosts gossip, all ranks of one know which of its links are up.
+        own, household = Place(network.neighbours, [], network.partners), network.household
+        self._end = household.ranks[0] if household else network.rank
+        self._place = household.place if household else own
+        self._block, self._lost = -1, np.zeros((BLOCK, len(self._place.neighbours)), bool)
 
     @property
     def gap(self) -> float:
@@ -46,7 +51,7 @@ class Links:
         """From now on, notice nodes that make different calls."""
         rank, nodes = self.network.rank, self.network.layout.nodes
         ring = sorted({(rank - 1) % nodes, (rank + 1) % nodes} - {rank})  # for an all-reduce
-        self.transport = guard = InStep(self.transport, self.network.neighbours or ring)
+        self.transport = guard = InStep(self.transport, self.network.adjacent or ring)
         return guard
 
     def weights(self, on_average: bool = False) -> dict[int, float]:
@@ -58,22 +63,40 @@ class Links:
         share = self.chance if on_average else 1.0
         return {network.neighbours[at]: share * float(network.weights[at]) for at in places}
 
+    def row(self, on_average: bool = False) -> dict[int, float]:
+        """The same, but where hosts gossip, for each rank whose vector reaches this one."""
+        if not (household := self.network.household):
+            return self.weights(on_average)
+        places = range(len(household.linked)) if on_average else self.host_up()
+        share, weights = self.chance if on_average else 1.0, household.place.weights
+        hosts = [(household.linked[at], share * weights[at]) for at in places]
+        hosts.append((household.ranks, 1 - sum(weight for _, weight in hosts)))
+        row = {rank: weight / len(ranks) for ranks, weight in hosts for rank in ranks}
+        del row[self.network.rank]
+        return row
+
     def up(self) -> list[int]:
         """Those of this round, as places among the neighbours."""
-        network, (block, offset) = self.network, divmod(self.round, BLOCK)
+        return self.host_up() if self.network.neighbours else []
+
+    def host_up(self) -> list[int]:
+        (neighbours, _, partners), (block, offset) = self._place, divmod(self.round, BLOCK)
         if self._loss and block != self._block:
-            for place, neighbour in enumerate(network.neighbours):
-                key = [self.seed, 0x1055, block, *sorted((network.rank, neighbour))]
+            for place, neighbour in enumerate(neighbours):
+                key = [self.seed, 0x1055, block, *sorted((self._end, neighbour))]
                 self._lost[:, place] = np.random.default_rng(key).random(BLOCK) < self._loss
             self._block = block
         places = np.flatnonzero(~self._lost[offset]).tolist()
-        if not network.partners:
+        if not partners:
             return places
-        partner = network.partners[self.round % len(network.partners)]
-        return [place for place in places if network.neighbours[place] == partner]
+        return [at for at in places if neighbours[at] == partners[self.round % len(partners)]]
 
     def exchange(self, outbox: Array, inbox: Array) -> Exchange:
         """``inbox`` gets a row per weight: each neighbour's ``outbox``, or the mean. Collective."""
+        if self.network.household:  # few ranks take part, so it is no collective
+            ranks = self.network.neighbours
+            ways = dict.fromkeys(ranks, outbox), dict(zip(ranks, inbox, strict=False))
+            return Exchange(lambda: self.transport.swap(*ways))
         if self.network.layout.topology != "allreduce" or self.transport.size == 1:
             return self.transport.exchange(outbox, inbox)
 

@@ -9,12 +9,18 @@ from .graph import Graph
 
 DENSE_NODES = 200
 NARROW_GAP = 0.05  # that of a ring of 16
+SHARE_WON = 0.7  # by accelerated runs, of the rounds that the root of a wider gap promises
 
 
 @dataclass(frozen=True)
 class Spectrum:
     gap: float  # ρ = 1 − λ₂
     smallest: float  # λ_min
+
+    @classmethod
+    def rounded(cls, gap: float, largest: float) -> "Spectrum":
+        """From those of I − W, so that exact values such as the complete graph's come out exact."""
+        return cls(float(f"{gap:.13g}"), round(1 - float(largest), 13) + 0.0)
 
     @property
     def least_chi(self) -> float:
@@ -39,8 +45,7 @@ def spectrum_of(graph: Graph) -> Spectrum:
         gap, largest = values[1], values[-1]
     else:
         gap, largest = _sparse_extremes(laplacian)
-    # Rounded, so that exact values such as the complete graph's come out exact.
-    return Spectrum(float(f"{gap:.13g}"), round(1 - float(largest), 13) + 0.0)
+    return Spectrum.rounded(gap, largest)
 
 
 def _sparse_extremes(laplacian: Matrix) -> tuple[float, float]:

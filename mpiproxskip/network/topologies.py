@@ -19,12 +19,18 @@ NAMES = (
 )
 PLAIN = tuple(dict.fromkeys(name.partition(":")[0] for name in NAMES.split(", ")))
 SERVER = "client-server"  # what the methods that have a server use in place of a graph
+HOSTS = "hosts:"
 
 
 class Wiring(NamedTuple):
     topology: str  # on which the method talks: a graph, allreduce or SERVER
     along: str | None = None  # the graph to whose edges all messages must keep
     priced_by: str | None = None  # a file that the method ignores, but whose edges may have costs
+    ranks_per_host: int | None = None  # in place of the hosts that the ranks are really on
+
+    @property
+    def graph(self) -> str:
+        return self.along or self.topology
 
     @property
     def is_central(self) -> bool:
@@ -41,7 +47,7 @@ def build_graph(topology: str, nodes: int | None, seed: int = 0) -> Graph:
         from .graph_files import read_graph
 
         known = topology.startswith(("matrix:", "edges:")) or Path(topology).exists()
-        require(known, f"--topology {topology} is neither a file nor one of {NAMES}.")
+        require(known, f"--topology {topology} is neither a file nor one of {NAMES}, hosts:GRAPH.")
         return read_graph(topology, nodes)
     if nodes is None:
         raise InputError(f"--topology {topology} needs a number of nodes: add --nodes.")

@@ -20,8 +20,9 @@ from .effort import set_aside
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Without Numba's runtime a kernel cannot allocate, and counts no references.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Without Numba's runtime a kernel cannot allocate, and counts no references. Without the GIL,
+# other threads can vouch for a rank while it computes.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "nogil": True}
 
 
 @contextmanager
@@ -106,7 +107,7 @@ def _cache_folder() -> Path | None:
     # Numba notices a change only in a kernel's own file, not in those it calls: name the folder
     # after them all. The host's name keeps machines that share a home apart.
     package = Path(__file__).parents[1]
-    version = hashlib.sha256(f"{package} {numba.__version__} {sys.version}".encode())
+    version = hashlib.sha256(os.fsencode(f"{package} {numba.__version__} {sys.version}"))
     kernels = [*package.glob("*/kernels/*.py"), *package.glob("algorithms/*.py")]
     kernels.append(package / "problems" / "losses.py")
     for source in [Path(__file__), *sorted(kernels)]:

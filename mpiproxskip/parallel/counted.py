@@ -1,7 +1,8 @@
 """What the transports that really move bytes share: the way in which they are counted.
 
 The library chooses how a collective travels, so its bytes are counted as on a tree: one buffer
-for every rank but the root, and two for an all-reduce.
+for every rank but the root, and two for an all-reduce. Only the first rank of a host sends
+its buffer to another host.
 """
 
 from abc import ABC, abstractmethod
@@ -14,17 +15,21 @@ from .transport import Letter, Operation, Transport
 
 class Counted(Transport, ABC):
     def _note(self, nbytes: int, began: float, calls: int = 1) -> None:
-        self.ledger.note(nbytes if self.rank else 0, perf_counter() - began, calls)
+        nbytes, speaks = nbytes if self.rank else 0, self.rank == min(self.ledger.home, default=0)
+        self.ledger.note(nbytes, perf_counter() - began, calls, nbytes * speaks)
+
+    def _note_each(self, sizes: Mapping[int, int], began: float) -> None:
+        self.ledger.note(sum(sizes.values()), perf_counter() - began, 0, self.ledger.leaving(sizes))
 
     def swap(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
         began = perf_counter()
         self._swap(outgoing, incoming)
-        self.ledger.note(sum(each.nbytes for each in outgoing.values()), perf_counter() - began)
+        self._note_each({rank: each.nbytes for rank, each in outgoing.items()}, began)
 
     def post(self, outgoing: Mapping[int, bytes], tag: int = 0) -> dict[int, Letter]:
         began = perf_counter()
         letters = self._post(outgoing, tag)
-        self.ledger.note(sum(map(len, outgoing.values())), perf_counter() - began)
+        self._note_each({rank: len(each) for rank, each in outgoing.items()}, began)
         return letters
 
     def all_reduce(self, values: Array, operation: Operation) -> None:

@@ -37,6 +37,11 @@ class AlongEdges(Transport):
     def carrier(self) -> Transport:
         return self._carrier
 
+    @property
+    def wards(self) -> list[int]:
+        parents, children, _ = self._routes.to_rank_0
+        return children + [0] * (parents == [0])
+
     def over(self, carrier: Transport) -> "AlongEdges":
         return AlongEdges(carrier, self._routes)
 

@@ -3,6 +3,7 @@
 import os
 import sys
 import threading
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -33,9 +34,10 @@ class Launch(NamedTuple):
         return self.tasks or max(self.task + 1, int(os.environ.get("MPI_LOCALNRANKS", 1)))
 
 
-def launch() -> Launch | None:
+def launch(variables: Mapping[str, str] | None = None) -> Launch | None:
+    """Of this process, or of the one with those variables."""
     # SLURM_NTASKS is no evidence: a batch script has it too, and may run one process.
-    found, in_shell = os.environ, in_slurm_shell()
+    found, in_shell = (os.environ, in_slurm_shell()) if variables is None else (variables, False)
     for launcher, task, tasks, from_srun in _LAUNCHERS:
         if (in_shell and from_srun) or not {task, tasks or task} <= found.keys():
             continue

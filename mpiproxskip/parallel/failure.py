@@ -9,10 +9,11 @@ from typing import Any, NoReturn
 
 from ..errors import EXPECTED
 from ..plugins.blame import blaming
+from . import notes
 from .group import Group
 from .memory import out_of_memory
 from .mpi import MPITransport
-from .runtime import Communicator, one_thread
+from .runtime import Communicator, mpi, one_thread
 from .transport import Transport
 
 PATIENCE_SECONDS = 5.0
@@ -42,6 +43,10 @@ def guarded(comm: "Communicator | None") -> Iterator[Group]:
         raise
     except MemoryError:
         abort(world, out_of_memory(), 1)
+    except (
+        mpi().Exception
+    ) as error:  # as a rule because another rank has died, so no status is left
+        abort(world, f"MPI could not go on: {str(error).splitlines()[0]}", None)
     except BaseException as error:
         traceback.print_exc()
         abort(world, f"{type(error).__name__}: {error}", 1)
@@ -98,8 +103,10 @@ def _leave_the_word_to_one(roll_call: MPITransport) -> None:
     time.sleep(PATIENCE_SECONDS)
 
 
-def abort(world: MPITransport, reason: str, status: int) -> NoReturn:
+def abort(world: MPITransport, reason: str, status: int | None) -> NoReturn:
+    if status:
+        notes.leave(notes.STATUS, status)
     sys.stderr.write(f"error: rank {world.rank} failed: {reason}\n")
     sys.stderr.flush()
     time.sleep(0.2)  # launchers drop output that is still on its way
-    world.abort(status)
+    world.abort(status or 1)

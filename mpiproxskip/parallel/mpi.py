@@ -27,10 +27,12 @@ class MPITransport(Counted):
         super().__init__()
         self.comm: Any = comm
         self._library = mpi()
-        self.rank, self.size, self._degree = comm.rank, comm.size, 0
+        self.rank, self.size, self._neighbours = comm.rank, comm.size, list[int]()
         machine: Any = comm.Split_type(mpi().COMM_TYPE_SHARED)
-        self.ranks_on_this_machine = machine.size
-        machine.Free()
+        own, everyone = machine.Get_group(), comm.Get_group()
+        self.housemates = own.Translate_ranks(None, everyone)
+        for each in (own, everyone, machine):
+            each.Free()
 
     def duplicate(self) -> Self:
         """Its messages cannot be taken for this one's."""
@@ -42,14 +44,15 @@ class MPITransport(Counted):
         twin = copy.copy(self)
         # Reordering would part ranks from their shards.
         twin.comm = self.comm.Create_dist_graph_adjacent(neighbours, neighbours, reorder=False)
-        twin._degree = len(neighbours)
+        twin._neighbours = list(neighbours)
         return twin
 
     def close(self) -> None:
         self.comm.Free()
 
     def exchange(self, outbox: Array, inbox: Array) -> Exchange:
-        ledger, sent, nbytes = self.ledger, self.ledger.sent, self._degree * outbox.nbytes
+        ledger, sizes = self.ledger, dict.fromkeys(self._neighbours, outbox.nbytes)
+        sent, nbytes, leaving = ledger.sent, sum(sizes.values()), ledger.leaving(sizes)
         try:
             request = self.comm.Neighbor_allgather_init(outbox, inbox)
             start, wait, close = request.Start, request.Wait, request.Free
@@ -63,6 +66,7 @@ class MPITransport(Counted):
             wait()
             ledger.waited += perf_counter() - began
             ledger.exchanges += 1
+            ledger.between_hosts += leaving
             sent["gossip"] += nbytes
 
         return Exchange(run, close)

@@ -50,7 +50,7 @@ class Simulated(Counted):
     def __init__(self, turns: Turns, rank: int) -> None:
         super().__init__()
         self._turns, self.rank, self._neighbours = turns, rank, list[int]()
-        self.size = self.ranks_on_this_machine = turns.size
+        self.size, self.housemates = turns.size, range(turns.size)
 
     def among(self, neighbours: Sequence[int]) -> Self:
         twin = copy.copy(self)
@@ -59,12 +59,13 @@ class Simulated(Counted):
 
     def exchange(self, outbox: Array, inbox: Array) -> Exchange:
         turns, neighbours = self._turns, self._neighbours
+        sizes = dict.fromkeys(neighbours, outbox.nbytes)
 
         def run() -> None:
             began = perf_counter()
             turns.send(dict.fromkeys(neighbours, outbox.copy()).items())
             inbox[:] = turns.receive(neighbours)
-            self.ledger.note(len(neighbours) * outbox.nbytes, perf_counter() - began)
+            self._note_each(sizes, began)
 
         return Exchange(run)
 

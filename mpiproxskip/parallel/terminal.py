@@ -3,12 +3,10 @@
 import os
 import shutil
 import sys
-from pathlib import Path
 
 from .environment import launch
-from .launcher import TERMINAL_WIDTH
-
-_LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun")
+from .notes import TERMINAL_WIDTH
+from .processes import launcher_above
 
 
 def terminal_width() -> int:
@@ -18,11 +16,10 @@ def terminal_width() -> int:
     if launch() is None:
         return shutil.get_terminal_size().columns if sys.stdout.isatty() else 0
     # A rank's own stdout says nothing: Open MPI always gives it a terminal, and MPICH never.
+    if not (launcher := launcher_above()):
+        return 0
     try:
-        process = Path("/proc", str(os.getppid()))
-        while not (process / "comm").read_text().startswith(_LAUNCHERS):
-            process = Path("/proc", (process / "stat").read_text().rpartition(")")[2].split()[1])
-        output = os.readlink(process / "fd" / "1")
+        output = os.readlink(f"/proc/{launcher.pid}/fd/1")
         if not output.startswith(("/dev/pts/", "/dev/tty")):
             return 0
         descriptor = os.open(output, os.O_WRONLY | os.O_NOCTTY)

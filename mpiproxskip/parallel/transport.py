@@ -1,7 +1,7 @@
 """All that the package asks of a network, and the ledger in which it is counted."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Self
@@ -31,12 +31,19 @@ class Ledger:
     collectives: dict[str, int] = field(default_factory=_zeros)
     exchanges: int = 0  # times that the method waited for other nodes
     waited: float = 0.0  # seconds in those
+    home: Collection[int] = ()  # the ranks on this host, if there are other hosts
+    between_hosts: int = 0  # bytes of the gossip
 
-    def note(self, nbytes: int, seconds: float, collectives: int = 0) -> None:
+    def leaving(self, sizes: Mapping[int, int]) -> int:
+        """Of these bytes for each rank, those for other hosts."""
+        return sum(n for rank, n in sizes.items() if rank not in self.home) if self.home else 0
+
+    def note(self, nbytes: int, seconds: float, collectives: int = 0, leaving: int = 0) -> None:
         self.sent[self.account] += nbytes
         if self.account == "gossip":
             self.exchanges += 1
             self.waited += seconds
+            self.between_hosts += leaving
         ledger = self if collectives else None
         while ledger:
             ledger.collectives[self.account] += collectives
@@ -45,8 +52,9 @@ class Ledger:
     @contextmanager
     def sharing(self, account: str, riders: int, others: int) -> Iterator[None]:
         """Messages of that many numbers carry ``riders`` more, which that account pays for."""
-        before = self.sent[self.account]
+        before, crossed = self.sent[self.account], self.between_hosts
         yield
+        self.between_hosts -= (self.between_hosts - crossed) * riders // (riders + others)
         share = (self.sent[self.account] - before) * riders // (riders + others)
         self.sent[self.account] -= share
         self.sent[account] += share
@@ -55,11 +63,12 @@ class Ledger:
         """For a checkpoint."""
         counters = {"sent": self.sent, "collectives": self.collectives}
         named = {f"{kind}.{a}": n for kind, each in counters.items() for a, n in each.items()}
-        return named | {"exchanges": self.exchanges}
+        return named | {"exchanges": self.exchanges, "between_hosts": self.between_hosts}
 
     def add(self, counts: Mapping[str, Any]) -> None:
         """Those of the run that this one continues. Its loading and set-up were really repeated."""
         self.exchanges += int(counts.get("exchanges", 0))
+        self.between_hosts += int(counts.get("between_hosts", 0))
         for kind, counter in (("sent", self.sent), ("collectives", self.collectives)):
             counter |= {a: n + int(counts.get(f"{kind}.{a}", 0)) for a, n in counter.items()}
 
@@ -88,19 +97,18 @@ class Transport:
     ranks make.
     """
 
-    rank, size = 0, 1
-    ranks_on_this_machine, is_simulated = 1, False
+    rank, size, is_simulated = 0, 1, False
+    housemates: Sequence[int] = (0,)  # the ranks on this machine, itself included
 
     def __init__(self) -> None:
         self.ledger = Ledger()
 
     def _stand_in_for(self, inner: "Transport") -> None:
         self.rank, self.size, self.ledger = inner.rank, inner.size, inner.ledger
-        self.ranks_on_this_machine = inner.ranks_on_this_machine
-        self.is_simulated = inner.is_simulated
+        self.housemates, self.is_simulated = inner.housemates, inner.is_simulated
 
     def allowance(self) -> Allowance:
-        return allowance(self.ranks_on_this_machine, self.is_simulated)
+        return allowance(len(self.housemates), self.is_simulated)
 
     def billed_to(self, ledger: Ledger) -> Self:
         twin = copy.copy(self)
@@ -115,6 +123,11 @@ class Transport:
     def carrier(self) -> "Transport":
         """The one that moves the bytes, without any routes."""
         return self
+
+    @property
+    def wards(self) -> list[int]:
+        """The ranks whose silence this one is to notice."""
+        return [(self.rank + 1) % self.size]
 
     def among(self, neighbours: Sequence[int]) -> "Transport":
         """A transport whose ``exchange`` is with these ranks. ``close`` it afterwards."""

@@ -62,6 +62,7 @@ class Console:
     def describe_network(self, network: Network, link_loss: float) -> None:
         layout = network.graph
         size = f"{counted(layout.nodes, 'node')}, {counted(layout.edges, 'edge')}"
+        size += f" on {counted(layout.hosts, 'host')}" * bool(layout.hosts)
         size += f" in {counted(layout.matchings, 'matching')}" * bool(layout.matchings)
         size += f", spectral gap {layout.spectrum.gap:.4g}" * (layout.topology != SERVER)
         if link_loss:
@@ -132,6 +133,8 @@ class Console:
         scoring = summary.get("scoring", {}).get("bytes")
         parts += f"; and {in_bytes(scoring)} to score" if scoring else ""
         self.entry("bytes", f"{in_bytes(sum(sent.values()))} sent: {parts}")
+        if crossed := summary["network"].get("bytes_between_hosts"):
+            self.entry("", f"of the gossip, {in_bytes(crossed)} left a host")
         if calls := summary.get("collectives"):  # an earlier release's finished run has none
             parts = ", ".join(f"{account} {count:,}" for account, count in calls.items() if count)
             total = counted(sum(calls.values()), "global collective") + f": {parts}" * bool(parts)

@@ -147,4 +147,8 @@ class SavedRun:
             "problem" not in self.summary.get("identity", {}).get("options", {}),
             f"the run in {self.folder} solved a --problem, and has no model. Read its {SOLUTION}.",
         )
+        require(
+            self.summary["status"] != "interrupted" or (self.folder / MODEL).exists(),
+            f"the run in {self.folder} was interrupted before it had a model. Add --resume to it.",
+        )
         return Model.load(self.folder / MODEL)

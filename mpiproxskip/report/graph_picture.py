@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..network.graph import Graph
-from ..network.network import Layout
+from ..network.layout import Layout
 
 MOST_DRAWN_NODES = 150
 BINS = 200

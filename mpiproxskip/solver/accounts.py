@@ -21,7 +21,7 @@ def settle_accounts(node: Node, trace: Trace, elapsed: float, modelled: float) -
     group, ledger, counts, columns = node.group, node.group.ledger, node.counts, trace.columns()
     solve, waiting = counts.solve_seconds, counts.communicate_seconds
     seconds = [solve, solve - waiting, waiting, elapsed - solve]
-    own = socket.gethostname(), node.links.network.neighbours, ledger.sent["gossip"]
+    own = socket.gethostname(), node.links.network.adjacent, ledger.sent["gossip"]
     # Values only: the names would be most of the message.
     rows = group.gather(([*own, counts.row_gradients, node.problem.rows], seconds))
     ranks = [
@@ -32,8 +32,9 @@ def settle_accounts(node: Node, trace: Trace, elapsed: float, modelled: float) -
     unknown = errors + ["modelled_seconds"] * math.isnan(modelled)
     columns = {name: column for name, column in columns.items() if name not in unknown}
     added = {name: columns[name] for name in SUMMED if name in columns}
+    own_rows = node.problem.rows or node.problem.rows is None
     parts: list[Any] = [
-        [*by_account(ledger.sent).values(), node.problem.rows or node.problem.rows is None],
+        [*by_account(ledger.sent).values(), ledger.between_hosts, own_rows],
         np.concatenate([*added.values()]),
         columns["seconds"],
         seconds,
@@ -46,7 +47,7 @@ def settle_accounts(node: Node, trace: Trace, elapsed: float, modelled: float) -
 
     totals = group.all_reduce(np.concatenate(parts), combine)
     sent, sums, columns["seconds"], slowest = np.split(totals, ends)
-    sent, all_rows = sent[:-1], sent[-1]
+    sent, (between_hosts, all_rows) = sent[:-2], sent[-2:]
     sent[ACCOUNTS.index("monitor")] += 2 * (group.size - 1) * totals.nbytes  # that reduction's own
     columns |= zip(added, np.split(sums, len(added)), strict=True)
     columns["gradients"] /= all_rows
@@ -62,6 +63,7 @@ def settle_accounts(node: Node, trace: Trace, elapsed: float, modelled: float) -
         "collectives": by_account(ledger.collectives),
         "exchanges": ledger.exchanges,
         "seconds": times,
+        "network": node.links.network.describe() | {"bytes_between_hosts": int(between_hosts)},
         "trace": {name: c.astype(np.int64) if name in WHOLE else c for name, c in columns.items()},
         "ranks": ranks,
     }

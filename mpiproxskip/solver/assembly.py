@@ -42,7 +42,7 @@ from .stopping.criteria import criterion_for
 from .stopping.patience import Patience
 from .stopping.rule import StoppingRule
 from .trace import Trace
-from .tuning.base import Given, Tuner
+from .tuning.base import Given, SetUp, Tuner
 from .tuning.explicit import ExplicitTuner
 from .tuning.implicit import ImplicitTuner
 from .tuning.preconditioner import PreconditioningTuner
@@ -62,17 +62,16 @@ def build_solver(
     options: MethodOptions,
     stop: StopOptions,
     warm: Array | None = None,
+    stored: SetUp | None = None,
 ) -> Solver:
     """Collective. ``warm`` is a point near the optimum, in the data's units, on every rank."""
     check_slow_nodes(options.slow_node, group.size)
-    began, clock = (
-        perf_counter(),
-        clock_for(group.rank, options.link, options.slow_node, network.costs),
-    )
+    began = perf_counter()
+    clock = clock_for(group.rank, options.link, options.slow_node, network.costs, network.near)
     if clock.is_modelled:
         group.transport = group.transport.over(Modelled(group.transport.carrier, clock))
     with clock:
-        parts = _parts(group, network, problem, options, stop, warm, clock)
+        parts = _parts(group, network, problem, options, stop, warm, stored, clock)
     return Solver(*parts, clock, perf_counter() - began)
 
 
@@ -83,6 +82,7 @@ def _parts(
     options: MethodOptions,
     stop: StopOptions,
     warm: Array | None,
+    stored: SetUp | None,
     clock: Clock,
 ) -> tuple[Node, Tuner, StoppingRule, Trace, Brief]:
     seen, has_l1 = None, isinstance(problem, LinearProblem) and problem.l1 > 0
@@ -106,9 +106,12 @@ def _parts(
             cold, near = (observe(group, problem, x, agreed=True) for x in points)
             criterion.begin(cold)  # progress is measured from the usual start
             seen = near if near.objective < cold.objective else None
+        elif warm is not None:
+            criterion.begin(observe(group, problem, problem.start, agreed=True))
+            seen = observe(group, problem, warm, agreed=True)
         node, tune = _node_and_tuner(group, links, problem, kind, options)
         gradients = options.batch_size or 0, options.noisy, options.adapts
-        given = Given(options.step_scale, change, *gradients, seen.x if seen else None)
+        given = Given(options.step_scale, change, *gradients, seen.x if seen else None, stored)
         if issubclass(kind, Method):
             given = _with_rates(given, node, kind, options)
         if isinstance(problem, LinearProblem):
@@ -125,7 +128,8 @@ def _parts(
     horizon = HORIZON * max(limit, ITERATIONS) if stop.tol and options.adapts and not drifts else 0
     patience = Patience(max(100, round(20 / links.gap)), horizon)
     is_ours = is_built_in(kind) and isinstance(problem, LinearProblem)
-    brief = Brief(options, stop.tol, limit, drifts, kind.takes("step_scale"), is_ours)
+    has_steps, topology = kind.takes("step_scale"), network.layout.topology
+    brief = Brief(options, stop.tol, limit, drifts, has_steps, is_ours, topology)
     trace = Trace(node, stop.record_every, clock)
     rule = StoppingRule(criterion, patience, trace.observe, node.observation_cost)
     return node, tuner, rule, trace, brief

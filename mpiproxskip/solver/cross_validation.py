@@ -38,6 +38,7 @@ class Course:
     iterations: int = 0
     rounds: int = 0
     exchanges: int = 0
+    between_hosts: int = 0
     seconds: float = 0.0
     modelled_seconds: float = 0.0
 
@@ -111,6 +112,7 @@ class Search:
         course.moves[fold] = np.vstack([result.x - course.points[fold], course.moves[fold, :-1]])
         course.points[fold] = result.x
         course.sent += [result.bytes[account] for account in ACCOUNTS]
+        course.between_hosts += result.network["bytes_between_hosts"]
         course.fits += 1
         course.unconverged += result.status != "converged"
         for name in COUNTS:
@@ -137,7 +139,9 @@ class Search:
         seconds = dict(result.seconds)
         if "modelled" in seconds:
             seconds["modelled"] += course.modelled_seconds
-        return replace(result, bytes=sent, seconds=seconds, **counts)
+        network = dict(result.network)
+        network["bytes_between_hosts"] += course.between_hosts
+        return replace(result, bytes=sent, seconds=seconds, network=network, **counts)
 
     def describe(self) -> dict[str, Any]:
         course = self.course

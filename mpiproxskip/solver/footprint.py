@@ -1,6 +1,6 @@
 """Refusing a simulation whose nodes would not fit in memory together."""
 
-from ..network.network import Layout
+from ..network.layout import Layout
 from ..options import MethodOptions
 from ..parallel.memory import check_simulation_fits
 from ..problems.linear import LinearProblem

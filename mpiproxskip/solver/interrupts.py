@@ -11,7 +11,7 @@ from ..parallel.group import Group
 from ..parallel.signals import StopRequest
 from .state import State
 
-# Open MPI's mpiexec gives its ranks one second between SIGTERM and SIGKILL.
+# Open MPI's mpiexec gives its ranks half a second's warning of a SIGKILL.
 POLL_SECONDS, AFTER_A_CHECK = 0.2, 0.5
 
 
@@ -36,8 +36,9 @@ class Supervisor:
         self._poll(iteration)
 
     def wishes(self) -> list[float]:
-        now = time.monotonic()
-        return [self._request.pending, now - self._saved_at >= self._every, now - self._heard_at]
+        now, request = time.monotonic(), self._request
+        saves = now - self._saved_at >= self._every or request.warned_at > self._saved_at
+        return [request.pending, saves, now - self._heard_at]
 
     def _poll(self, iteration: int) -> None:
         with self._group.charging("watch"):

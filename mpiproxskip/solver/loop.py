@@ -112,18 +112,23 @@ class Solver:
         node, criterion, plan = self.node, self.rule.criterion, self.tuner.plan
         seen = self.trace.observe(record=True)
         ending = ending or self.rule.at_limit(seen, plan)
+        self.could_go_on = ending.status in ("interrupted", "max_iterations")
+        self.got_worse = criterion.got_worse(seen)
+        if self.got_worse and ending.status != "converged" and ending.status != "interrupted":
+            rise = (
+                f"its objective rose from {criterion.first_objective:.3g} to {seen.objective:.3g}"
+            )
+            ending = Ending("diverged", rise)
         fell_short = criterion.tol and ending in (Ending("max_iterations"), Ending("stalled"))
         shortfall = criterion.shortfall(seen, plan.variables) if fell_short else ""
-        got_worse = seen.objective > criterion.first_objective
         return Result(
             x=self.problem.in_data_units(seen.x).astype(self.problem.start.dtype),
             status=ending.status,
-            message=explain(ending, self.brief, plan, shortfall, got_worse),
+            message=explain(ending, self.brief, plan, shortfall),
             iterations=node.counts.iterations,
             rounds=node.counts.rounds,
             objective=seen.objective,
             parameters=self.describe(),
-            network=node.links.network.describe(),
             **settle_accounts(node, self.trace, perf_counter() - self._began, self.clock.now),
         )
 
@@ -151,7 +156,8 @@ class Solver:
     def _snapshot(self) -> State:
         """This rank's part of a checkpoint."""
         self.monitor_seconds = perf_counter() - self._began - self.node.counts.solve_seconds
-        return state_of(self)
+        point = self.problem.canonical(self.node.point.astype(float))
+        return state_of(self) | {"point": self.problem.in_data_units(point)}  # for other ranks
 
     def restore(self, state: State) -> None:
         """The node is started under the saved plan, and so has the arrays that were saved."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..problems.linear import LinearProblem
 from ..problems.variables import Variables
+from .handover import take_over
 from .loop import Solver
 from .records import observe
 from .state import State, part, restored
@@ -84,8 +85,4 @@ def _go_on_from_the_mean(solver: Solver, problem: LinearProblem, state: State) -
     with solver.group.charging("setup"):
         solver.rule.criterion.begin(node.observe())
         node.start(solver.tuner.plan._replace(restart=observe(solver.group, problem, own)))
-    node.counts = counts = restored(node.counts, part(state, "node.counts"))
-    counts.steps_into_round, solver.monitor_seconds = 0, float(state["monitor_seconds"])
-    solver.due = counts.rounds + node.rounds_to_check(0)
-    solver.rule.patience.span_ends += counts.rounds
-    restored(solver.trace, part(state, "trace"))
+    take_over(solver, state)

@@ -13,8 +13,8 @@ from ..algorithms import METHODS
 from ..algorithms.proxskip import bind_round
 from ..arrays import Array
 from ..errors import require
-from ..network.channels import Gossip
 from ..network.coin import Coin
+from ..network.gossip import Gossip
 from ..network.links import Links
 from ..network.network import Network
 from ..options import MethodOptions
@@ -71,7 +71,7 @@ class Node:
         self._coin = Coin(options.seed, METHODS[options.name].follows_coin(options))
         self._links = Links(network, world.ledger)
         self._gossip = Gossip(self._links, options.compress, None)
-        self.lockstep = Lockstep(world, network.neighbours, self)
+        self.lockstep = Lockstep(world, network.adjacent, self)
         self._blocks: list[tuple[list[Trained], Block]] = []
         self._trained: list[Trained] = []
         self._frozen: list[tuple[Tensor, int]] = []

@@ -24,11 +24,12 @@ from ..report.console import Console
 from ..report.folder import SUMMARY, SavedRun
 from ..report.tables import counted, without_nan
 from ..solver.assembly import build_solver
-from ..solver.checkpoint import Identity, check_same_run
+from ..solver.identity import Identity, check_same_run
 from ..solver.interrupts import supervisor_for
 from ..solver.loop import Solver
 from ..solver.result import Result
 from .cases import Case
+from .claiming import Claim
 from .settings import ONLY_IF_GIVEN, Settings
 from .step_search import Mark, search
 from .subject import Subject
@@ -91,11 +92,12 @@ class Comparison:
         self,
         subject: Subject,
         options: ComparisonOptions,
-        folder: Path,
+        claim: Claim,
         request: StopRequest,
         console: Console,
     ) -> None:
-        self._subject, self._options, self._folder = subject, options, folder
+        self._subject, self._options, self._folder = subject, options, claim.folder
+        self._check_lock = claim.check
         self._request, self._console = request, console
         self._group, self._loading = subject.group, subject.group.ledger.counts()
 
@@ -183,7 +185,12 @@ class Comparison:
             target[f"least_{error}"] = float(np.nanmin(result.trace[f"relative_{error}"]))
         about = {"case": name, "tuned": self._tunes, "target": target, "identity": identity}
         summary = subject.summary(solver, result, time.monotonic() - began, **about)
-        self._group.once_on_root(lambda: subject.write(folder, summary, result))
+
+        def write() -> None:
+            self._check_lock()
+            subject.write(folder, summary, result)
+
+        self._group.once_on_root(write)
         outcome = counted(cost["rounds"], "round") if cost else f"not reached ({result.status})"
         self._console.entry("ran", f"{label}: {outcome}")
 

@@ -1,5 +1,6 @@
 """Loaded data with its model, which ``run``, ``compare`` and ``plan`` share."""
 
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..problems.linear import LinearProblem
 from ..report.coefficients import Coefficients
 from ..report.folder import write_run
 from ..report.model import Model
+from ..solver.handover import CONTENT_MODULUS
 from ..solver.reference import reference_optimum
 from ..solver.result import Result
 from . import inference
@@ -40,6 +42,10 @@ class Dataset(Subject):
         if settings.model.inference:
             inference.check_enough_rows(self.problem)
         self._loaded(self.shard.checksum())
+
+    @cached_property
+    def content(self) -> int:
+        return self.shard.unordered_checksum() % CONTENT_MODULUS
 
     def _find_optimum(self, group: Group) -> Array:
         return reference_optimum(group, self.problem)

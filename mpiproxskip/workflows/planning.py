@@ -8,12 +8,13 @@ import numpy as np
 
 from .. import theory
 from ..data.partition import owners
-from ..errors import require
+from ..errors import InputError, require
 from ..network.alternatives import alternatives
 from ..network.graph import Graph
-from ..network.network import Layout
+from ..network.hosts import HostGraph, in_blocks
+from ..network.layout import Layout
 from ..network.spectrum import EXACT_AVERAGING, spectrum_of
-from ..network.topologies import build_graph
+from ..network.topologies import HOSTS, Wiring, build_graph
 from ..options import Options, check_count, check_number
 from ..parallel.group import Group
 from ..problems.smoothness import smoothness
@@ -41,14 +42,21 @@ class Constants(Options):
         check_count("parameters", self.parameters)
 
 
-def survey_graph(topology: str, nodes: int | None, seed: int) -> tuple[Layout, Graph | None]:
+def survey_graph(wiring: Wiring, nodes: int | None, seed: int) -> tuple[Layout, Graph | None]:
+    topology = wiring.topology
     require(
-        topology != "one-peer",
+        topology.removeprefix(HOSTS) != "one-peer",
         "the paper's bounds are for a graph that does not change. Plan for one that is like "
         "one-peer's links taken together, with --topology exponential.",
     )
     if topology in ("complete", "allreduce") and nodes and nodes > 100:
         return Layout(topology, nodes, nodes * (nodes - 1) // 2, EXACT_AVERAGING), None
+    if topology.startswith(HOSTS):
+        if not (nodes and wiring.ranks_per_host):
+            raise InputError(f"to plan for {topology}, give --nodes and --ranks-per-host.")
+        grouped = HostGraph(topology, in_blocks(nodes, wiring.ranks_per_host), seed)
+        wires, hosts = grouped.wires(), len(grouped.hosts)
+        return Layout(topology, nodes, wires.edges, grouped.spectrum(), hosts=hosts), wires
     graph = build_graph(topology, nodes, seed)
     layout = Layout(
         topology, graph.nodes, graph.edges, spectrum_of(graph), graph.names, graph.notes

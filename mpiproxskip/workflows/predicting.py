@@ -1,5 +1,6 @@
 """From a saved model and a file to a file of predictions."""
 
+import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -48,5 +49,7 @@ def write_predictions(
         with files.writing(Path(out)):
             write_csv(Path(out), header, rows)
     else:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # it is data, so no locale may change it
+            sys.stdout.reconfigure(encoding="utf-8")
         write_rows(sys.stdout, header, rows)
     return piece, scores

@@ -12,12 +12,22 @@ from ..errors import require
 from ..network.compressors import compressor_named
 from ..network.costs import modelling_in
 from ..network.topologies import Wiring
-from ..options import CV, DataOptions, MethodOptions, ModelOptions, ReadOptions, StopOptions, flag
+from ..options import (
+    CV,
+    DataOptions,
+    MethodOptions,
+    ModelOptions,
+    ReadOptions,
+    StopOptions,
+    check_count,
+    flag,
+)
 from ..plugins.base import Plugin
 from ..plugins.choices import Choices, built, chosen, options_of
 from ..problems.custom import Problem, problem_named
 
-ONLY_IF_GIVEN = ("gossip_steps", "as_published", "set", "problem", "link", "slow_node")
+ONLY_IF_GIVEN: tuple[str, ...] = ("gossip_steps", "as_published", "set", "problem")
+ONLY_IF_GIVEN += ("link", "slow_node", "ranks_per_host")
 INFERENCE_TOL = 1e-8  # tol is relative to all the coefficients, and people read the small ones too
 
 
@@ -40,6 +50,7 @@ class Settings:
     along: str | None = field(default=None, repr=False)  # the graph of --neighbours-only
     problem: str | None = field(default=None, repr=False)  # in place of data and model
     priced_by: str | None = field(default=None, repr=False)
+    ranks_per_host: int | None = field(default=None, repr=False)
 
     @classmethod
     def from_options(cls, values: Mapping[str, Any]) -> "Settings":
@@ -64,10 +75,12 @@ class Settings:
             "--exposure is for counts. Add --loss poisson, or leave it out.",
         )
         graph, confined = values.get("topology") or "ring", bool(values.get("neighbours_only"))
-        topology, along, file = wiring_for(method.algorithm, graph, confined)
+        topology, along, file, _ = wiring_for(method.algorithm, graph, confined)
         read, reference = ReadOptions.pick(values), bool(values.get("reference"))
-        problem = values.get("problem")
-        settings = cls(data, read, model, method, stop, topology, reference, along, problem, file)
+        problem, per_host = values.get("problem"), values.get("ranks_per_host")
+        check_count("ranks_per_host", per_host)
+        further = along, problem, file, per_host
+        settings = cls(data, read, model, method, stop, topology, reference, *further)
         if problem:
             settings._check_has_no_data(values)
         completed(method, topology, model.l1 > 0)
@@ -96,7 +109,7 @@ class Settings:
 
     @property
     def wiring(self) -> Wiring:
-        return Wiring(self.topology, self.along, self.priced_by)
+        return Wiring(self.topology, self.along, self.priced_by, self.ranks_per_host)
 
     def refuse_cv(self, command: str) -> None:
         require(
@@ -110,8 +123,8 @@ class Settings:
         settings = {name: value for record in records for name, value in vars(record).items()}
         del settings["data"], settings["iterations"]  # the file may move, and the run grow
         settings["no_intercept"] = not settings.pop("intercept")
-        settings |= {"topology": self.along or self.topology, "reference": self.reference}
-        settings["neighbours_only"] = bool(self.along)
+        settings |= {"topology": self.wiring.graph, "reference": self.reference}
+        settings |= {"neighbours_only": bool(self.along), "ranks_per_host": self.ranks_per_host}
         settings |= {"set": dict(self.method.set), "problem": self.problem}
         settings = {name: v for name, v in settings.items() if v or name not in ONLY_IF_GIVEN}
         return json.loads(json.dumps(settings))

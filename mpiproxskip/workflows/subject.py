@@ -17,7 +17,7 @@ from ..plugins.source import fingerprint
 from ..problems.custom import CustomProblem, problem_named
 from ..problems.linear import LinearProblem
 from ..report.folder import summary_of, write_run
-from ..solver.checkpoint import Identity
+from ..solver.identity import Identity
 from ..solver.loop import Solver
 from ..solver.reference import stationary_point
 from ..solver.result import Result
@@ -48,6 +48,11 @@ class Subject(ABC):
     @abstractmethod
     def write(self, folder: Path, summary: dict[str, Any], result: Result) -> None:
         """The run folder. Local."""
+
+    @cached_property
+    def content(self) -> int:
+        """Its sum over the ranks does not depend on how the rows are spread. Local."""
+        return 0
 
     def under(self, settings: Settings) -> "Subject":
         """As another case of a comparison has it."""

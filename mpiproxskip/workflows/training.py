@@ -14,27 +14,34 @@ from ..algorithms.suitability import objection
 from ..arrays import Array
 from ..data.load import distinct_notes, read_piece
 from ..data.piece import Piece
-from ..errors import RunError, require
+from ..errors import InputError, RunError, require
 from ..network.alternatives import alternatives
 from ..network.network import Network
 from ..options import CV, Options, check_number
+from ..parallel import notes
 from ..parallel.group import Group
 from ..parallel.signals import StopRequest
 from ..parallel.transport import by_account
 from ..report import folder as run_folder
 from ..report.console import Console
+from ..solver import handover
 from ..solver.assembly import build_solver
-from ..solver.checkpoint import Checkpoints, Identity, check_same_run, saved_options
+from ..solver.checkpoint import Checkpoints
 from ..solver.cross_validation import Search
+from ..solver.identity import Identity
 from ..solver.interrupts import Supervisor, supervisor_for
 from ..solver.loop import Solver
 from ..solver.migration import resume
 from ..solver.result import Result
 from ..solver.state import State, nest, part, restored, state_of
+from . import resuming
+from .claiming import Claim, claiming
 from .dataset import Dataset, subject_of
 from .inference import standard_errors
 from .settings import Settings
 from .subject import Subject
+
+PERIOD_FOR_RESTARTS = 60.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -44,16 +51,35 @@ class OutputOptions(Options):
     overwrite: bool = False
     resume: bool = False
     checkpoint_every: float | None = None
-    max_seconds: float | None = None
+    restarts: int = 0
 
     def __post_init__(self) -> None:
         check_number("checkpoint_every", self.checkpoint_every, positive=True)
-        check_number("max_seconds", self.max_seconds, positive=True)
         require(self.out or not self.resume, "--resume needs the run's folder: add --out.")
         require(
             not (self.resume and self.overwrite),
             "--resume continues a run and --overwrite replaces it: give one of them.",
         )
+
+    @property
+    def period(self) -> float | None:
+        """Between checkpoints."""
+        return self.checkpoint_every or (PERIOD_FOR_RESTARTS if self.restarts else None)
+
+
+def train(
+    group: Group, settings: Settings, output: OutputOptions, request: StopRequest, console: Console
+) -> tuple[dict[str, Any], Path]:
+    """The summary, which is whole on rank 0 and only a status before the fit; and the folder."""
+    source = settings.problem or settings.data.sources[0]
+
+    def name() -> Path:
+        return output.out or run_folder.fresh_name(source, settings.method.name)
+
+    with claiming(group, name, output.overwrite or output.resume) as claim:
+        if output.resume:
+            settings = resuming.as_it_began(group, claim.folder, settings)
+        return Training(group, settings, output, claim, request, console).carry_out(), claim.folder
 
 
 def _cheaper_ways(network: Network, parameters: dict[str, Any], settings: Settings) -> list[str]:
@@ -76,6 +102,7 @@ class Training:
         group: Group,
         settings: Settings,
         output: OutputOptions,
+        claim: Claim,
         request: StopRequest,
         console: Console,
     ) -> None:
@@ -83,67 +110,90 @@ class Training:
         self._request, self._console = request, console
         self._earlier_seconds = 0.0  # of the runs that this one continues
         self._search: Search | None = None
-        request.max_seconds = output.max_seconds or request.max_seconds
-        self.folder = group.on_root(self._claim_folder)
-        if output.resume and group.on_root(self._began_with_row_names):
-            self._settings = replace(settings, read=replace(settings.read, keeps_row_names=True))
-
-    def _began_with_row_names(self) -> bool:
-        """Runs of format 1 did, and have no word on it."""
-        saved = saved_options(self.folder, run_folder.SUMMARY)
-        return bool(saved and saved.get("keeps_row_names", True))
-
-    def _claim_folder(self) -> Path:
-        output = self._output
-        source = self._settings.problem or self._settings.data.sources[0]
-        folder = output.out or run_folder.fresh_name(source, self._settings.method.name)
-        run_folder.check_writable(folder)
-        require(
-            output.overwrite or output.resume or not (folder.exists() and any(folder.iterdir())),
-            f"{folder} already exists. Choose another --out, or add --overwrite or --resume.",
-        )
-        return folder
+        self._claim, self.folder = claim, claim.folder
 
     @property
     def _seconds(self) -> float:
         return self._earlier_seconds + time.monotonic() - self._request.began
 
     def carry_out(self) -> dict[str, Any]:
-        """Returns the summary, which is whole on rank 0; only a status if the fit has not begun."""
-        group, settings = self._group, self._settings
+        group, settings, console = self._group, self._settings, self._console
         with Network(group, settings.wiring, settings.method.seed) as network:
-            subject = subject_of(group, settings, network)
+            self._subject = subject = subject_of(group, settings, network)
             dataset = subject if isinstance(subject, Dataset) else None
             test = self._read_test_data(dataset) if dataset else None
             identity = subject.identity(settings, network)
-            checkpoints = Checkpoints(group, self.folder, identity)
-            state = checkpoints.load() if self._output.resume else None
-            if self._output.resume and state is None and (finished := self._finished(identity)):
-                self._console.say(f"the run in {self.folder} has already finished")
+            checkpoints = Checkpoints(group, self.folder, identity, self._claim.check)
+            finished, state = self._look_back(checkpoints, identity)
+            if finished:
+                console.say(f"the run in {self.folder} has already finished")
                 return finished
-            self._earlier_seconds = float(state["total_seconds"]) if state else 0.0
-            group.ledger.add(state or {})
-            self._console.describe_data(subject.describe())
-            self._console.describe_network(network, settings.method.link_loss)
+            self._earlier_seconds = float(state.get("total_seconds", 0))
+            group.ledger.add(state)
+            console.describe_data(subject.describe())
+            console.describe_network(network, settings.method.link_loss)
             searches = settings.model.l2 == CV
             if dataset and searches and not self._choose_l2(dataset, network, checkpoints, state):
                 return {"status": "interrupted"}
-            solver = build_solver(group, network, subject.problem, settings.method, settings.stop)
-            if state and part(state, "node"):
-                self._resume(solver, state)
-            self._console.describe_fit(parameters := solver.describe())
+            solver = self._solver(network, state)
+            console.describe_fit(parameters := solver.describe())
             for line in _cheaper_ways(network, parameters, settings) if group.is_root else ():
-                self._console.entry("hint", line)
+                console.entry("hint", line)
             result = self._solve(subject, solver, checkpoints)
+        if result.status == "interrupted" and not (result.iterations or searches):
+            return {"status": "interrupted", "when": " before the first step; nothing was written"}
         return self._save(subject, solver, result, checkpoints, identity, test)
 
+    def _look_back(
+        self, checkpoints: Checkpoints, identity: Identity
+    ) -> tuple[dict[str, Any] | None, State]:
+        """The summary of a finished run, or else this rank's state in an unfinished one."""
+        state, lost = None, ""
+        if self._output.resume:
+            finished, lost = self._group.on_root(
+                lambda: resuming.finished_run(self.folder, identity)
+            )
+            if finished:
+                checkpoints.discard(after=self._claim.check)
+                return finished, {}
+        if self._output.resume or self._claim.is_repeated:
+            try:
+                state = resuming.state_in(self.folder, checkpoints, self._subject)
+            except InputError:
+                if self._output.resume:  # otherwise it is that of the run to be overwritten
+                    raise
+        for note in checkpoints.notes or [f"{lost}. Starting again"] * bool(lost and not state):
+            self._console.warn(f"{note}.")
+        if state:
+            self._offer_resuming()
+        if state and handover.RANKS in state:
+            before, now = state[handover.RANKS], self._group.size
+            change = f"it had {before} ranks and now has {now}"
+            change = change if before != now else "its ranks are on other hosts"
+            self._console.warn(
+                f"{change}. It goes on from its mean model, so the bits will differ."
+            )
+        return None, state or {}
+
+    def _offer_resuming(self) -> None:
+        request, remedy = (
+            self._request,
+            f"To go on, repeat the command with --resume --out {self.folder}",
+        )
+        if self._group.is_root and request.remedy != remedy:
+            notes.leave(notes.REMEDY, remedy)
+        request.remedy = remedy
+
     def _choose_l2(
-        self, dataset: Dataset, network: Network, checkpoints: Checkpoints, state: State | None
+        self, dataset: Dataset, network: Network, checkpoints: Checkpoints, state: State
     ) -> bool:
         """False if it was interrupted."""
         self._search = search = Search(self._group, dataset.problem)
-        if state:
-            search.course = restored(search.course, part(state, "search"))
+        course = restored(search.course, part(state, "search"))
+        if handover.RANKS in state and course.fits < course.losses.size:
+            self._console.warn("the folds depend on the ranks, so cross-validation starts again.")
+        else:
+            search.course = course
         supervisor = self._supervisor(lambda _: self._checkpoint(checkpoints, {}))
         method, stop = self._settings.method, self._settings.stop
         if not search.carry_out(network, method, stop, supervisor, self._console.search_progress()):
@@ -171,31 +221,34 @@ class Training:
         dataset.problem.shard.notes += [f"test data: {note}" for note in notes]
         return piece, targets
 
-    def _finished(self, identity: Identity) -> dict[str, Any] | None:
-        def look() -> dict[str, Any] | None:
-            if not (self.folder / run_folder.SUMMARY).exists():
-                return None
-            summary = run_folder.SavedRun.open(self.folder).summary
-            check_same_run(self.folder, summary["identity"], identity)
-            # Any other has lost its checkpoint. Starting again gives the same bits.
-            return summary if summary["status"] in ("converged", "stalled", "diverged") else None
-
-        return self._group.on_root(look)
-
-    def _resume(self, solver: Solver, state: State) -> None:
-        resume(solver, state)
+    def _solver(self, network: Network, state: State) -> Solver:
+        parts = (
+            self._group,
+            network,
+            self._subject.problem,
+            self._settings.method,
+            self._settings.stop,
+        )
+        if not part(state, "node"):
+            return build_solver(*parts)
+        if handover.RANKS in state:
+            solver = build_solver(*parts, state[handover.POINT], handover.set_up_in(state))
+            handover.take_over(solver, state)
+        else:
+            resume(solver := build_solver(*parts), state)
         done = solver.node.counts.iterations
         require(
             done <= solver.brief.limit,
             f"the run in {self.folder} has already made {done:,} iterations. Raise --iterations.",
         )
         self._console.say(f"resuming at iteration {done:,}")
+        return solver
 
     def _check_space(self, solver: Solver) -> None:
         """The solver's first poll carries any failure."""
         # Nodes differ in their rows and neighbours, so each reckons as if all were like itself.
         own = sum(array.nbytes for array in state_of(solver).values()) + 2**14
-        copies = 2 if self._output.checkpoint_every else 1  # the old stays until the new is whole
+        copies = 3 if self._output.period else 1  # two stay until a third is whole
         needed = copies * self._group.size * own + 5 * solver.problem.start.nbytes  # and as text
         with self._group.together(wait=False):
             run_folder.check_writable(self.folder, needed)
@@ -203,10 +256,12 @@ class Training:
     def _checkpoint(self, checkpoints: Checkpoints, state: State) -> None:
         search = nest(search=state_of(self._search.course)) if self._search else {}
         counts = self._group.ledger.counts() | {"total_seconds": self._seconds}
+        counts[handover.CONTENT] = self._subject.content
         checkpoints.save(state | search | {name: np.asarray(n) for name, n in counts.items()})
+        self._offer_resuming()
 
     def _supervisor(self, save: Callable[[State], None]) -> Supervisor:
-        return supervisor_for(self._group, self._request, save, self._output.checkpoint_every)
+        return supervisor_for(self._group, self._request, save, self._output.period)
 
     def _solve(self, subject: Subject, solver: Solver, checkpoints: Checkpoints) -> Result:
         supervisor = self._supervisor(lambda state: self._checkpoint(checkpoints, state))
@@ -225,7 +280,9 @@ class Training:
         test: tuple[Piece, Array] | None,
     ) -> dict[str, Any]:
         group, scores, write = self._group.fork("monitor"), {}, subject.write
-        goes_on, failure = result.status in ("interrupted", "max_iterations"), None
+        goes_on, failure = solver.could_go_on, None
+        # One that is interrupted may yet recover, but leaves no model that is worse than none.
+        fit = replace(result, status="diverged") if solver.got_worse and goes_on else result
         try:
             if goes_on:  # first, since time may be short
                 self._checkpoint(checkpoints, solver.last_state)
@@ -239,19 +296,23 @@ class Training:
             more["inference"] = {"bytes": sent}
         if self._search:
             result, more["cv"] = self._search.added_to(result), self._search.describe()
-        if isinstance(subject, Dataset) and (model := subject.model(result)):
+        if isinstance(subject, Dataset) and (model := subject.model(fit)):
             sets = {"train": (subject.shard, subject.shard.targets)} | (
                 {"test": test} if test else {}
             )
             for name, (rows, targets) in sets.items():
                 scores[name] = model.score(group, model.scores(rows), targets, rows.weights)
-            self._console.largest = subject.coefficients(result, errors).largest()
+            self._console.largest = subject.coefficients(fit, errors).largest()
         more |= {"scores": scores, "scoring": {"bytes": group.total_sent()}, "identity": identity}
         collectives = by_account(self._group.ledger.collectives)
         # All are yet to hear that the folder is written.
         collectives["monitor"] += group.size > 1 and not self._settings.along
         summary = subject.summary(solver, result, self._seconds, collectives=collectives, **more)
-        write_folder = partial(write, self.folder, summary, result)
+
+        def write_folder() -> None:
+            self._claim.check()
+            write(self.folder, summary, fit)
+
         if goes_on:
             group.once_on_root(write_folder)
         else:
@@ -264,8 +325,9 @@ class Training:
         """The standard errors if the run has reached the optimum, and the bytes for them."""
         cause = result.message.partition(": ")[2]
         require(result.status != "stalled", f"--inference needs the optimum, but {cause}")
-        if result.status != "converged":
+        if result.status not in ("converged", "diverged"):
             self._console.warn("there are no standard errors, since the run has not converged.")
+        if result.status != "converged":
             return None, 0
         group = self._group.fork("monitor")
         return standard_errors(group, dataset.problem, result.x), group.total_sent()

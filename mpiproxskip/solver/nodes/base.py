@@ -45,9 +45,9 @@ class Node(ABC):
     def gossip_so_far(self) -> int:
         """Over all ranks, reckoned from this one's for a progress line."""
         network, own = self.links.network, self.group.ledger.sent["gossip"]
-        if network.layout is not network.graph or not network.neighbours:
+        if network.layout is not network.graph or not network.adjacent:
             return self.counts.rounds * self.round_bytes
-        return own * 2 * network.layout.edges // len(network.neighbours)
+        return own * 2 * network.layout.edges // len(network.adjacent)
 
     @property
     @abstractmethod

@@ -8,8 +8,8 @@ from typing import Any
 from ...algorithms.base import Method
 from ...algorithms.peer import Peer
 from ...arrays import Array
-from ...network.channels import Gossip
 from ...network.coin import Coin
+from ...network.gossip import Gossip
 from ...network.links import Links
 from ...options import MethodOptions
 from ...parallel.group import Group

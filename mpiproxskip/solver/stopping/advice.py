@@ -20,22 +20,23 @@ class Brief(NamedTuple):
     drifts: bool  # it misses the optimum when shards differ
     has_steps: bool = True  # whose size can be chosen
     is_ours: bool = True  # a built-in method on a linear model, so that we know what would help
+    topology: str = ""
 
 
-def explain(ending: Ending, brief: Brief, plan: Plan, shortfall: str, got_worse: bool) -> str:
+def explain(ending: Ending, brief: Brief, plan: Plan, shortfall: str) -> str:
     (status, cause), tol = ending, brief.tol
     if status == "converged":
         return "; ".join(filter(None, [f"converged to a tolerance of {tol:g}", cause]))
     if status == "interrupted":
         return "interrupted"
     if status == "diverged":
-        return f"the run diverged. {_steadier(brief, plan)}"
+        return f"the run diverged{f': {cause}' * bool(cause)}. {_steadier(brief, plan)}"
     if not tol:
         return "ran all iterations"
     if status == "stalled":
         cause = cause or f"the run makes no progress, and {shortfall}. {_easier(brief)}"
         return f"--tol {tol:g} cannot be reached: {cause}"
-    return f"--tol {tol:g} was not reached: {shortfall}. {_further(brief, plan, got_worse)}"
+    return f"--tol {tol:g} was not reached: {shortfall}. {_further(brief)}"
 
 
 def separable(columns: Sequence[str], problem: LinearProblem) -> str:
@@ -78,12 +79,21 @@ def _steadier(brief: Brief, plan: Plan) -> str:
     options = brief.options
     if not brief.has_steps:
         return "Raise --l2, or rescale the data."
-    coarse = ", or give --compress more bits" if options.compress.startswith("quantize") else ""
-    if options.step_size is None:
-        return f"Shorten the steps with --step-scale {options.step_scale / 4:g}{coarse}."
-    if plan.oversteps:
-        return f"Lower --step-size to {plan.safe_step:.3g} or less, or leave it out{coarse}."
-    return f"Lower --step-size from {plan.rates.step_size:g}{coarse}."
+    if plan.oversteps and options.step_size:
+        return f"Lower --step-size to {plan.safe_step:.3g} or less, or leave it out."
+    steps = f"shorten the steps with --step-scale {options.step_scale / 4:g}"
+    steps = f"lower --step-size from {plan.rates.step_size:g}" if options.step_size else steps
+    changes = [f"--link-loss {options.link_loss:g}"] * bool(options.link_loss)
+    changes += [f"--topology {brief.topology}"] * brief.topology.endswith("one-peer")
+    if options.step_scale > 1 or (options.compress in ("none", "float32") and not changes):
+        return f"{steps[0].upper()}{steps[1:]}."
+    if options.compress in ("none", "float32"):
+        return f"The likely cause is {' with '.join(changes)}: {steps}, or keep the links fixed."
+    cause = " with ".join(
+        [f"--compress {options.compress}", " and ".join(changes)][: 1 + bool(changes)]
+    )
+    finer = "give it more bits" if options.compress.startswith("quantize") else "compress less"
+    return f"The likely cause is {cause}: {finer}, or {steps}."
 
 
 def _easier(brief: Brief) -> str:
@@ -97,14 +107,12 @@ def _easier(brief: Brief) -> str:
     return f"Raise --l2, which makes the problem easier, or add --standardize{other}."
 
 
-def _further(brief: Brief, plan: Plan, got_worse: bool) -> str:
+def _further(brief: Brief) -> str:
     options = brief.options
     if options.noise_variance:
         return "Added noise never averages out fully: raise --tol or --iterations."
     if options.noisy:
         return "Mini-batch noise fades only slowly: add --variance-reduction, or raise --tol."
-    if got_worse and options.step_size is not None:
-        return f"The objective rose. {_steadier(brief, plan)}"
     if brief.drifts:
         return (
             f"With a fixed step, {options.name} drifts when shards differ, and stops short of the "

@@ -45,6 +45,9 @@ class Criterion:
         finite = math.isfinite(norm(seen.x) + seen.consensus_error + norm(seen.gradient))
         return not finite or (seen.residual_norm > 1e8 * self.first_slope > 0 and not self._noisy)
 
+    def got_worse(self, seen: Observation) -> bool:
+        return seen.objective > self.first_objective + 1e-9 * abs(self.first_objective)
+
     def _fall(self, seen: Observation) -> float:
         return seen.residual_norm and seen.residual_norm / max(self.first_residual, 1e-300)
 

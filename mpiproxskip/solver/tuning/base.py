@@ -13,6 +13,16 @@ FIRST_COMM_PROB = 0.2  # until some curvature is known
 Heading = Callable[[], tuple[Array, Array]]  # a node's point, and the way that it is moving
 
 
+class SetUp(NamedTuple):
+    """What a run on other ranks had settled on."""
+
+    variables: Variables
+    kind: str  # of that change of variables
+    refreshes: int
+    rounds: int
+    step_size: float
+
+
 class Given(NamedTuple):
     """The user's choices, with what follows from the method and the graph."""
 
@@ -22,6 +32,7 @@ class Given(NamedTuple):
     noisy: bool  # gradients stay random at the optimum
     adapts: bool  # the step is automatic and the gradients exact
     warm: Array | None  # a point near the optimum
+    stored: SetUp | None = None  # that goes with it
     rates: Rates = Rates(0.0, 1.0, 0.0)  # a step size or p of 0 is left to the tuner
     gap: float = 1.0  # the spectral gap, as the method feels it
     sluggishness: float = 1.0  # of the graph

@@ -25,9 +25,12 @@ class ExplicitTuner(PreconditioningTuner):
     evenness = 1.0
 
     def __init__(self, given: Given, group: Group, problem: LinearProblem) -> None:
-        super().__init__(given._replace(warm=None), group, problem)
         self._phase = self._began_at = self._overshoots = 0  # each restart begins a phase
+        super().__init__(given if given.stored else given._replace(warm=None), group, problem)
         self._set_step_size()
+        if given.stored and given.noisy:  # it may have been lowered on the way
+            step_size = min(self.rates.step_size, given.stored.step_size)
+            self.rates = replace(self.rates, step_size=step_size)
         self._set_comm_prob(given.rates.comm_prob or self._first_comm_prob())
 
     @property

@@ -55,6 +55,12 @@ class PreconditioningTuner(Tuner):
             in_logarithms = problem.loss.bound == math.inf  # however large the counts are
             self._score_size = SCORE_SIZE * (1.0 if in_logarithms else math.sqrt(2 * first))
         self.refreshes = past = Refreshes(self._first_kind(), problem.loss.first_curvature())
+        if (stored := given.stored) and given.warm is not None:
+            counts = stored.refreshes, stored.rounds, stored.rounds
+            self.refreshes = past = Refreshes(stored.kind, past.curvature, *counts)
+            past.curvature = self._curvature(given.warm) if stored.refreshes else past.curvature
+            self.variables = stored.variables
+            return
         if given.warm is not None:
             past.curvature = np.maximum(self._curvature(given.warm), past.curvature / MOST_FALL**2)
         self._build()
