@@ -71,9 +71,9 @@ class Wiretap:
     def __init__(self, comm, sent):
         self._comm, self._sent = comm, sent
 
-    def Isend(self, buffer, rank):
-        self._sent.append((rank, buffer.copy()))
-        return self._comm.Isend(buffer, rank)
+    def Isend(self, buffer, rank, *tag):
+        self._sent.append((rank, np.array(memoryview(buffer))))
+        return self._comm.Isend(buffer, rank, *tag)
 
     def __getattr__(self, name):
         assert not name.startswith("Neighbor"), "that would use every link"

@@ -63,11 +63,9 @@ def test_iterates_match_the_matrix_form_on_unequal_hosts():
             coins = np.diff(result.trace["rounds"])
             wanted = matrix_form.iterate(name, W, gradients, start, 0.05, coins, 0.5)
         assert np.abs(np.array(iterates) - wanted).max() < 1e-10 < np.abs(wanted).min(), case
-        assert (
-            result.exchanges == result.rounds * case.get("gossip_steps", 1)
-            or "neighbours_only" in case
-        )
-        if name != "choco-sgd" and "neighbours_only" not in case:
+        if "neighbours_only" not in case:
+            each_round = case.get("gossip_steps", 2 if name == "local-gt" else 1)
+            assert result.exchanges == each_round * result.rounds, case
             away = [
                 (rank, peer, nbytes)
                 for ranks in UNEQUAL
@@ -97,7 +95,7 @@ def test_any_grouping_has_the_spectrum_of_its_matrix(host_of, graph):
     "case",
     [
         {"compress": "quantize:4"},
-        {"compress": "rand-k:0.8", "link_loss": 0.2},
+        {"compress": "float32", "link_loss": 0.2, "algorithm": "led"},
         {"compress": "quantize:8", "topology": "hosts:one-peer", "link_loss": 0.2},
         {"compress": "quantize:8", "link_loss": 0.2, "ranks_per_host": 9},
         {"algorithm": "local-gt", "link": "10Mbit,5ms"},

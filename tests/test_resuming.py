@@ -111,11 +111,11 @@ def test_any_run_goes_on_with_other_ranks_and_keeps_its_accounts(tmp_path):
         cut, fresh = (tmp_path / f"{name}{number}" for name in ("cut", "fresh"))
         run = ["run", *case, "--ranks-per-host", 2, "--resume", "--out"]
         legs = [
-            [*run, cut, "--simulate", n, "--iterations", limit] for n, limit in ((4, 3), (6, 5))
+            [*run, cut, "--simulate", n, "--iterations", limit] for n, limit in ((4, 1), (6, 2))
         ]
         lines = [*legs, [*run, cut, "--simulate", 3], [*run, fresh]]
         outcomes = [*map(succeed, commands(1, *lines))]
-        assert "resuming at iteration 5" in outcomes[2].out, case
+        assert "resuming at iteration 2" in outcomes[2].out, case
         about, trace = summary(cut), SavedRun.open(cut).trace()
         assert about["status"] == "converged", case
         assert relative(*(np.load(each / "model.npz")["coef"] for each in (cut, fresh))) < 2e-5

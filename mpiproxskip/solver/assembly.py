@@ -52,7 +52,7 @@ ITERATIONS = 1_000_000
 ITERATIONS_WHEN_INEXACT = 50_000  # full gradients that cannot reach the optimum anyway
 HORIZON = 3  # a run has stalled if it would take this many times the iteration limit
 STEP_SECONDS, SPARSE_ROW = 1e-4, 200  # besides the rows; the entries of a wide one
-CHI_FOR_COARSE_ROUNDING = {"quantize:2": 4.0, "quantize:3": 1.5}  # times the least χ, if at random
+CHI_FOR_COARSE_ROUNDING = {"quantize:2": 4.0, "quantize:3": 1.5}  # times the least χ
 
 
 def build_solver(
@@ -170,7 +170,8 @@ def _steps_in_a_round(node: Node, options: MethodOptions) -> float:
 def _with_rates(given: Given, node: Node, kind: type[Method], options: MethodOptions) -> Given:
     spectrum, on_coin = node.links.spectrum, kind.follows_coin(options)
     least, is_explicit = spectrum.least_chi, isinstance(node, ExplicitNode)
-    coarse = CHI_FOR_COARSE_ROUNDING.get(options.compress, 1) if is_explicit else 1
+    is_shaky = is_explicit or (node.links.vary and options.compress == "quantize:2")
+    coarse = CHI_FOR_COARSE_ROUNDING.get(options.compress, 1) if is_shaky else 1
     chi = options.chi or (1.0 if options.is_plain else least * coarse)
     require(
         chi >= least * (1 - 1e-3) or not kind.relaxed,

@@ -100,6 +100,8 @@ def _easier(brief: Brief) -> str:
     options = brief.options
     if not brief.is_ours:
         return "Try another --step-scale, or raise --tol. --tol 0 runs all the iterations."
+    if options.compress in ("quantize:2", "quantize:3"):
+        return f"The likely cause is --compress {options.compress}: give it more bits."
     chosen = options.probability or options.compress != "none" or options.step_scale != 1
     if chosen or options.precondition != "auto" or not options.accelerated:
         return "Leave the method's options to their defaults, or raise --l2."
