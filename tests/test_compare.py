@@ -12,9 +12,9 @@ from mpiproxskip.algorithms import METHODS
 from mpiproxskip.report import figures
 from mpiproxskip.report.curves import curves_of, find_runs
 
+from .jobs import wait_for
 from .launching import PROGRAM, assert_refused, cli, commands, finish, start, succeed, summary
 from .samples import libsvm, numbers, save
-from .test_checkpoints import wait_for
 
 pytestmark = pytest.mark.mpi
 

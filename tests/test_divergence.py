@@ -21,7 +21,7 @@ def test_two_bits_on_changing_links_converge_or_are_blamed(tmp_path):
         600,
         "--out",
     ]
-    shaky = ["--link-loss", 0.1, "--chi", 0.5, "--step-scale", 0.9, "--data", "diabetes"]
+    shaky = ["--link-loss", 0.1, "--chi", 0.5, "--step-scale", 0.25, "--data", "diabetes"]
     settled, *unstable = commands(
         4,
         [*run, tmp_path / "0"],

@@ -129,7 +129,7 @@ def _parts(
     patience = Patience(max(100, round(20 / links.gap)), horizon)
     is_ours = is_built_in(kind) and isinstance(problem, LinearProblem)
     has_steps, topology = kind.takes("step_scale"), network.layout.topology
-    brief = Brief(options, stop.tol, limit, drifts, has_steps, is_ours, topology)
+    brief = Brief(options, stop.tol, limit, drifts, has_steps, is_ours, kind.relaxed, topology)
     trace = Trace(node, stop.record_every, clock)
     rule = StoppingRule(criterion, patience, trace.observe, node.observation_cost)
     return node, tuner, rule, trace, brief

@@ -20,6 +20,7 @@ class Brief(NamedTuple):
     drifts: bool  # it misses the optimum when shards differ
     has_steps: bool = True  # whose size can be chosen
     is_ours: bool = True  # a built-in method on a linear model, so that we know what would help
+    has_chi: bool = False
     topology: str = ""
 
 
@@ -85,15 +86,16 @@ def _steadier(brief: Brief, plan: Plan) -> str:
     steps = f"lower --step-size from {plan.rates.step_size:g}" if options.step_size else steps
     changes = [f"--link-loss {options.link_loss:g}"] * bool(options.link_loss)
     changes += [f"--topology {brief.topology}"] * brief.topology.endswith("one-peer")
-    if options.step_scale > 1 or (options.compress in ("none", "float32") and not changes):
+    is_coarse = options.compress not in ("none", "float32")
+    if options.step_scale > 1 or not (is_coarse or changes):
         return f"{steps[0].upper()}{steps[1:]}."
-    if options.compress in ("none", "float32"):
+    if not is_coarse:
         return f"The likely cause is {' with '.join(changes)}: {steps}, or keep the links fixed."
-    cause = " with ".join(
-        [f"--compress {options.compress}", " and ".join(changes)][: 1 + bool(changes)]
-    )
-    finer = "give it more bits" if options.compress.startswith("quantize") else "compress less"
-    return f"The likely cause is {cause}: {finer}, or {steps}."
+    cause = f"--compress {options.compress}" + f" with {' and '.join(changes)}" * bool(changes)
+    if not options.compress.startswith("quantize"):
+        return f"The likely cause is {cause}: compress less, or {steps}."
+    gentler = f", or mix more gently with --chi {4 * plan.rates.chi:.2g}" * brief.has_chi
+    return f"The likely cause is {cause}: give it more bits{gentler}."
 
 
 def _easier(brief: Brief) -> str:
