@@ -9,16 +9,17 @@ import argparse
 import math
 from statistics import median
 
-from helpers import common, fashion
+from helpers import common, fashion, training
 
 import torch
 
 from mpiproxskip import files
 from mpiproxskip.parallel.group import Group
+from mpiproxskip.torch import shard_indices
 
 METHODS = {
     "ProxSkip, p = 0.1, 4 bits": {"comm_prob": 0.1, "compress": "quantize:4"},
-    fashion.DDP: fashion.DDP,
+    training.DDP: training.DDP,
 }
 RATE = 0.003  # where the search starts
 STEPS_BETWEEN, MOST_STEPS = 20, 1000
@@ -32,8 +33,8 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
         torch.manual_seed(seed)
         model = fashion.convolutional()
         optimizer = fashion.OPTIMIZERS["Adam"](model.parameters(), rate)
-        run = fashion.Training(group, model, optimizer, METHODS[name], seed)
-        batches = run.batches(data["train"], "iid")
+        run = training.Training(group, model, optimizer, METHODS[name], seed, judged_on == "test")
+        batches = run.batches(data["train"], shard_indices(data["train"].labels, seed=seed))
         while run.steps < MOST_STEPS:
             run.train(batches, STEPS_BETWEEN)
             if run.accuracy(data[judged_on]) >= target:
@@ -47,7 +48,7 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
         return RATE if arguments.quick else fashion.best_rate(soonness, RATE)
 
     kept = arguments.out / f"neural-race-rates-{group.size}-{target}.json"
-    with fashion.gloo(group, arguments.out):
+    with training.gloo(group, arguments.out):
         rates = group.on_root(lambda: kept.exists() and files.read_json(kept))
         rates = rates or {name: best_rate(name) for name in METHODS}
         group.on_root(lambda: files.write_json(kept, rates))

@@ -4,6 +4,7 @@ import argparse
 from itertools import product
 
 from helpers import common, fashion
+from helpers.training import BATCH, Rows
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from mpiproxskip.torch import Decentralized
 NETWORKS = {"perceptron": (fashion.perceptron, 14), "convolutional": (fashion.convolutional, 28)}
 
 
-def step(model: torch.nn.Module, optimizer: torch.optim.Optimizer, batch: fashion.Rows) -> None:
+def step(model: torch.nn.Module, optimizer: torch.optim.Optimizer, batch: Rows) -> None:
     optimizer.zero_grad()
     torch.nn.functional.cross_entropy(model(batch.images), batch.labels).backward()
     optimizer.step()
@@ -24,8 +25,8 @@ def step(model: torch.nn.Module, optimizer: torch.optim.Optimizer, batch: fashio
 def work(group: Group, arguments: argparse.Namespace) -> None:
     where, rows = common.machine(group), []
     for (name, (build, side)), kind in product(NETWORKS.items(), fashion.OPTIMIZERS):
-        images = torch.randn(fashion.BATCH, 1, side, side)
-        batch, model = fashion.Rows(images, torch.randint(10, (fashion.BATCH,))), build()
+        images = torch.randn(BATCH, 1, side, side)
+        batch, model = Rows(images, torch.randint(10, (BATCH,))), build()
         bare = fashion.OPTIMIZERS[kind](model.parameters(), 1e-6)
         both = {"bare": bare, "wrapped": Decentralized(model, bare, 1e-12)}
         runners = {key: repeated(step, model, optimizer, batch) for key, optimizer in both.items()}

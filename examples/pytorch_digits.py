@@ -5,7 +5,6 @@ averaging the nodes drift towards their own digits between rounds. ProxSkip corr
 """
 
 import torch
-from mpi4py import MPI
 from sklearn.datasets import load_digits
 from torch import nn
 from torch.utils.data import DataLoader, Subset, TensorDataset
@@ -37,6 +36,6 @@ for algorithm in ("proxskip", "local-dsgd"):
     with optimizer.averaged(), torch.no_grad():
         loss = nn.functional.cross_entropy(model(images[train]), labels[train])
         accuracy = (model(images[test]).argmax(dim=1) == labels[test]).float().mean()
-    if MPI.COMM_WORLD.rank == 0:
+    if optimizer.rank == 0:
         cost = f"{optimizer.rounds} rounds, {sum(optimizer.bytes.values()) / 1e6:.1f} MB"
         print(f"{algorithm + ':':<12}loss {loss:.3f}, test accuracy {accuracy:.3f}, {cost}")

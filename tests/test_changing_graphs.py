@@ -34,6 +34,14 @@ def test_the_matchings_leave_out_at_most_one_node_and_connect_all(n, seed):
     assert nx.is_connected(nx.from_scipy_sparse_array(graph.weights))
 
 
+@given(st.integers(2, 70))
+def test_a_turn_round_the_cube_averages_exactly_or_at_least_connects(n):
+    partners = build_graph("one-peer:cube", n).partners
+    turn = np.linalg.multi_dot([np.eye(n), *((np.eye(n) + np.eye(n)[p]) / 2 for p in partners)])
+    assert (turn == 1 / n).all() == (n.bit_count() == 1) and np.allclose(turn.sum(axis=0), 1)
+    assert nx.is_connected(nx.from_numpy_array(turn))
+
+
 def run_cases(group):
     shards = skewed_shards(group.size)
     return [solve_tapped(group, shards, record_every=1, **case) for case in CASES]

@@ -2,10 +2,8 @@
 
 import copy
 import io
-import os
 import re
 import sys
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -16,12 +14,10 @@ from mpiproxskip.network.topologies import build_graph
 from . import matrix_form
 from .launching import ROOT, execute, on_ranks, succeed
 from .problems import node_gradients, skewed_shards
+from .pytorch import torch
 from .test_python import example
 
-if not find_spec("torch") and not os.environ.get("MPIPROXSKIP_REQUIRE_TORCH"):
-    pytest.skip("PyTorch is not installed: pip install torch", allow_module_level=True)
-
-import torch
+# isort: split
 from torch import nn
 from torch.nn.utils import parameters_to_vector
 from torch.optim import SGD, Adam, AdamW, lr_scheduler
@@ -97,8 +93,8 @@ CONVERGING = {
     "momentum": ({"lr": 0.03, "momentum": 0.9}, 1e-6),
     "nesterov": ({"lr": 0.03, "momentum": 0.9, "nesterov": True}, 1e-6),
     "maximize": ({"maximize": True, "sign": -1}, 1e-6),
-    "adam": ({"kind": Adam, "lr": 0.02}, 1e-3),
-    "adamw": ({"kind": AdamW, "lr": 0.02, "amsgrad": True}, 1e-3),
+    "adam": ({"kind": Adam, "lr": 0.02}, 5e-3),  # the nodes' second moments differ a little
+    "adamw": ({"kind": AdamW, "lr": 0.02, "amsgrad": True}, 5e-3),
     "fused and scaled": ({"fused": True, "dtype": torch.float32}, 1e-4),
     "a round in each step": ({"lr": 0.03, "momentum": 0.9, "wrap": {"comm_prob": 1}}, 1e-6),
     "float32": ({"dtype": torch.float32}, 1e-4),
@@ -181,8 +177,10 @@ def awkward_runs(group):
         train(25, 60)
         again, go_on = awkward(group.rank, kind, compress, 7)
         saved = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
-        with pytest.raises(InputError, match="saved with rank 0, and is loaded with 1"):
-            again[1].load_state_dict(group.broadcast(saved[1]))
+        with pytest.raises(InputError, match="and is loaded with 2"):
+            Decentralized(
+                again[0], again[1].optimizer, 0.5, compress=compress, chi=2
+            ).load_state_dict(saved[1])
         for part, state in zip(again, saved, strict=True):
             part.load_state_dict(state)
         go_on(25, 60)
@@ -205,7 +203,7 @@ def refusals(rank):
         "rank 1 has nothing more, where rank 0 has bias": wrap(nn.Linear(2, 2, bias=rank != 1)),
         "torch.float64": wrap(nn.Linear(2, 2, dtype=torch.float64 if rank else None)),
         "rank 3 has the optimizer Adam": wrap(plain, Adam if rank == 3 else SGD),
-        "not for RMSprop": wrap(plain, torch.optim.RMSprop),
+        "at most 0.99": wrap(plain, outer_momentum=1),
         "Run the model once": wrap(nn.LazyLinear(2)),
         "chi is 2.0 on rank 1": wrap(plain, chi=1 + rank),
         "must be a number above 0": wrap(plain, comm_prob=rank),
@@ -219,6 +217,10 @@ def from_a_sample(rank):
     run.optimizer.load_state_dict(torch.load(SAMPLE / f"state-{rank}.pt", weights_only=True))
     run.train(30)
     yield "sample", run.mean()
+    run = Logistic(rank, wrap={"compress": "quantize:4", "topology": "one-peer"})
+    run.optimizer.load_state_dict(torch.load(SAMPLE / f"sgd-{rank}.pt", weights_only=True))
+    run.train(30)
+    yield "SGD sample", run.mean()
 
 
 def run_all(group):
@@ -295,7 +297,9 @@ def test_frozen_and_unused_parameters_buffers_and_resuming(ranks, kind):
 
 @pytest.mark.mpi
 def test_a_state_of_format_1_goes_on_as_it_did_then(ranks):
-    assert ranks[0]["sample"] == pytest.approx(np.loadtxt(SAMPLE / "ending.txt"), rel=1e-9)
+    """Under Adam only nearly, since its correction is converted."""
+    assert ranks[0]["sample"] == pytest.approx(np.loadtxt(SAMPLE / "ending.txt"), abs=0.05)
+    assert ranks[0]["SGD sample"] == pytest.approx(np.loadtxt(SAMPLE / "sgd-ending.txt"), rel=1e-9)
 
 
 @pytest.mark.mpi
@@ -327,7 +331,7 @@ for wraps in (False, True):
     for _ in range(5):
         optimizer.zero_grad()
         optimizer.step(lambda: (loss := model(x).square().mean(), loss.backward())[0])
-    ends.append(repr((model.state_dict(), optimizer.state_dict())))
+    ends.append(repr((model.state_dict(), optimizer.state_dict()["state"])))
 with optimizer.averaged():
     assert ends[0] == ends[1] and not optimizer.rounds and "mpi4py.MPI" not in sys.modules
 """
@@ -360,7 +364,7 @@ main()
     ("steps", "during", "after", "message"),
     [
         ("10**9", "1 / (step + rank - 102 or rank - 2)", "", "rank 2 failed: ZeroDivisionError"),
-        ("1 + 50 * rank", "", "", None),
+        ("1 + 50 * rank", "", "MPI.COMM_WORLD.Barrier()", None),
         ("30", "model.bias.requires_grad_(rank == 1)", "", "rank 1 has begun to train further"),
         ("30", "", "rank or optimizer.averaged().__enter__()", "rank 0 is in averaged()"),
     ],

@@ -1,6 +1,5 @@
 """ProxSkip: z = x − αg − y. On the coin, x = W_a z and y += p(z − x); otherwise x = z."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -38,10 +37,7 @@ class ProxSkip(Method):
 
 
 def bind_round(channel: Channel, x: Array, y: Array) -> Callable[[float, float], None]:
-    """The round, as a function of χ and the gain. It leaves z − W_a z in ``channel.move``.
-
-    With an empty y, the correction is left to the caller.
-    """
+    """The round, as a function of χ and the gain. It leaves z − W_a z in ``channel.move``."""
     disagree, bound = channel.disagreement, (x, y, channel.move)
     update = partial(machine_code(_update, *bound, 1.0), *bound)
 
@@ -57,5 +53,3 @@ def _update(x: Array, y: Array, move: Array, gain: float) -> None:
     for i in range(len(y)):
         x[i] -= move[i]
         y[i] += gain * move[i]
-    for i in range(len(y), len(x)):
-        x[i] -= 0.0 if math.isinf(x[i]) else move[i]  # a neural network's mask may hold −inf

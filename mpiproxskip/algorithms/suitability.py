@@ -1,6 +1,6 @@
 """Why a method cannot run with some options, if it cannot."""
 
-from ..network.topologies import HOSTS, SERVER
+from ..network.topologies import SERVER, takes_turns
 from ..options import MethodOptions, flag
 from ..plugins.base import is_built_in, name_of
 from ..plugins.loading import known
@@ -17,7 +17,7 @@ def objection(
 ) -> str | None:
     """The first, with its fix."""
     name = name_of(kind)
-    links_change = bool(options.link_loss) or topology.removeprefix(HOSTS) == "one-peer"
+    links_change = bool(options.link_loss) or takes_turns(topology)
     compresses, is_central = options.compress != "none", topology in ("allreduce", SERVER)
     if own := kind.objection(options, links_change):
         return own

@@ -129,7 +129,7 @@ METHOD: Flags = {
         str,
         "GRAPH",
         "ring (default), grid, grid:2x3, torus, random:0.5, complete, star, exponential, "
-        "one-peer, allreduce, or a graph file. hosts:GRAPH averages within each host.",
+        "one-peer, one-peer:cube, allreduce, or a graph file. hosts:GRAPH averages within hosts.",
     ),
     "--link-loss": _value(float, "Q", "The chance that a link is down in a round. [0]"),
     "--algorithm": _value(

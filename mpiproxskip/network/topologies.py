@@ -15,7 +15,7 @@ from .graph import Graph, metropolis_hastings
 
 NAMES = (
     "ring, grid, grid:RxC, torus, torus:RxC, random:0.5, complete, star, exponential, one-peer, "
-    "allreduce"
+    "one-peer:cube, allreduce"
 )
 PLAIN = tuple(dict.fromkeys(name.partition(":")[0] for name in NAMES.split(", ")))
 SERVER = "client-server"  # what the methods that have a server use in place of a graph
@@ -38,7 +38,13 @@ class Wiring(NamedTuple):
 
 
 def is_built_in(topology: str) -> bool:
-    return topology in PLAIN or topology.startswith(("grid:", "torus:", "random:"))
+    return topology in (*PLAIN, "one-peer:cube") or topology.startswith(
+        ("grid:", "torus:", "random:")
+    )
+
+
+def takes_turns(topology: str) -> bool:
+    return topology.removeprefix(HOSTS) in ("one-peer", "one-peer:cube")
 
 
 def build_graph(topology: str, nodes: int | None, seed: int = 0) -> Graph:
@@ -51,13 +57,13 @@ def build_graph(topology: str, nodes: int | None, seed: int = 0) -> Graph:
         return read_graph(topology, nodes)
     if nodes is None:
         raise InputError(f"--topology {topology} needs a number of nodes: add --nodes.")
-    if topology == "one-peer":
-        return _matchings(nodes, seed)
+    if takes_turns(topology):
+        return _in_turns(_matchings(nodes, seed) if topology == "one-peer" else _cube(nodes))
     return Graph(metropolis_hastings(nodes, _edges(topology, nodes, seed)))
 
 
-def _matchings(nodes: int, seed: int) -> Graph:
-    """About log₂n of them, with the mean of their mixing matrices as the weights.
+def _matchings(nodes: int, seed: int) -> Array:
+    """About log₂n of them.
 
     The first two make up a path through all nodes. Random ones then make it an expander.
     """
@@ -71,6 +77,19 @@ def _matchings(nodes: int, seed: int) -> Graph:
             if not (partners[:index, first] == second).any():
                 break
         partner[first], partner[second] = second, first
+    return partners
+
+
+def _cube(nodes: int) -> Array:
+    """A hypercube's directions. If n is a power of two, one turn of them averages exactly."""
+    each = np.arange(nodes)
+    partners = each ^ (1 << np.arange(max((nodes - 1).bit_length(), 1)))[:, None]
+    return np.where(partners < nodes, partners, each)
+
+
+def _in_turns(partners: Array) -> Graph:
+    """With the mean of the matchings' mixing matrices as the weights."""
+    count, nodes = partners.shape
     which, node = np.nonzero(partners != np.arange(nodes))
     halves = np.full(len(node), 0.5 / count), (node, partners[which, node])
     return Graph(sparse.csr_array(halves, shape=(nodes, nodes)), partners=partners)

@@ -5,7 +5,7 @@ import time
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Protocol
 
 from ..errors import EXPECTED
 from ..plugins.blame import blaming
@@ -92,18 +92,23 @@ def _leave_the_word_to_one(roll_call: MPITransport) -> None:
 
     def hears(ranks: list[int]) -> bool:
         # Twice, since a first probe may only let the library catch up.
-        return any(roll_call.was_nudged(rank, SPEAKING, wait=False) for rank in 2 * ranks)
+        return any(roll_call.nudges(rank, SPEAKING) for rank in 2 * ranks)
 
     if not hears(others):
-        for rank in others:
-            roll_call.nudge(rank, SPEAKING)
+        roll_call.nudge_all(others, SPEAKING)
         time.sleep(0.3)
         if not hears(others[: roll_call.rank]):
             return
     time.sleep(PATIENCE_SECONDS)
 
 
-def abort(world: MPITransport, reason: str, status: int | None) -> NoReturn:
+class Abortable(Protocol):
+    rank: int
+
+    def abort(self, status: int) -> NoReturn: ...
+
+
+def abort(world: Abortable, reason: str, status: int | None) -> NoReturn:
     if status:
         notes.leave(notes.STATUS, status)
     sys.stderr.write(f"error: rank {world.rank} failed: {reason}\n")

@@ -3,6 +3,7 @@
 import copy
 import math
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from time import perf_counter
@@ -26,7 +27,7 @@ class MPITransport(Counted):
     def __init__(self, comm: Communicator) -> None:
         super().__init__()
         self.comm: Any = comm
-        self._library = mpi()
+        self._library, self._nudges = mpi(), Counter[tuple[int, int]]()
         self.rank, self.size, self._neighbours = comm.rank, comm.size, list[int]()
         machine: Any = comm.Split_type(mpi().COMM_TYPE_SHARED)
         own, everyone = machine.Get_group(), comm.Get_group()
@@ -37,7 +38,7 @@ class MPITransport(Counted):
     def duplicate(self) -> Self:
         """Its messages cannot be taken for this one's."""
         twin = copy.copy(self)
-        twin.comm = self.comm.Dup()
+        twin.comm, twin._nudges = self.comm.Dup(), Counter()
         return twin
 
     def among(self, neighbours: Sequence[int]) -> Self:
@@ -131,14 +132,29 @@ class MPITransport(Counted):
 
     # The rest is for ranks whose loops are not in step.
 
-    def nudge(self, rank: int, tag: int) -> None:
-        """Send an empty message, and wait for nothing."""
-        self.comm.Isend(_NOTHING, rank, tag).Free()
+    devices, free = ("cpu",), close
 
-    def was_nudged(self, rank: int, tag: int, wait: bool) -> bool:
-        if found := wait or self.comm.Iprobe(rank, tag):
+    @property
+    def members(self) -> tuple[int, ...]:
+        """Its ranks, as the world numbers them."""
+        own, world = self.comm.Get_group(), mpi().COMM_WORLD.Get_group()
+        members = tuple(own.Translate_ranks(None, world))
+        own.Free()
+        world.Free()
+        return members
+
+    def nudge_all(self, ranks: Sequence[int], tag: int) -> None:
+        """Send them an empty message, and wait for nothing."""
+        for rank in ranks:
+            self.comm.Isend(_NOTHING, rank, tag).Free()
+            self.nudges(rank, tag)  # or theirs would pile up
+
+    def nudges(self, rank: int, tag: int, at_least: int = 0) -> int:
+        """How many have come from that rank."""
+        while self._nudges[rank, tag] < at_least or self.comm.Iprobe(rank, tag):
             self.comm.Recv(_NOTHING, rank, tag)
-        return found
+            self._nudges[rank, tag] += 1
+        return self._nudges[rank, tag]
 
     def begin_max(self, values: Array) -> Callable[[], bool]:
         """An all-reduce. Returns the test of whether it is done."""

@@ -1,97 +1,125 @@
-"""Keeping the ranks' rounds in step when their loops are not, so that nothing hangs.
+"""Keeping the ranks' rounds in step when their loops are not.
 
-Each round is announced to the neighbours by an empty message. A rank that has run out of batches
-waits at a meeting, and meanwhile takes part in every round that it hears of.
+Rounds and meetings are announced to the neighbours by empty messages. A rank that has run out of
+batches waits at a meeting, and meanwhile takes part in every round that it hears of.
 """
 
 import atexit
 import sys
+import threading
 import time
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Protocol
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError, require
+from ..errors import EXPECTED, InputError, require
 from ..parallel.failure import abort
-from ..parallel.mpi import MPITransport
+from .world import World
 
 PURPOSES = (
     "has reached the end of its program",
     "is in join()",
     "is in averaged()",
     "has begun to train further parameters",
+    "is in load_state_dict()",
 )
-EXIT, JOIN, AVERAGE, ENLIST = range(4)
-_all: list["Lockstep"] = []  # a program may have several optimizers, and is waited for in each
+EXIT, JOIN, AVERAGE, ENLIST, LOAD = range(5)
+ROUND, ARRIVED, LEFT = range(3)  # what is announced
+everyone: list["Lockstep"] = []  # a program may have several optimizers, and is waited for in each
 
 
 class Member(Protocol):
+    steps: int
+
     def take_round(self) -> None: ...
 
 
 class Lockstep:
-    """Building one is collective."""
+    """Building one is collective. Whoever takes a round or touches the weights holds ``lock``."""
 
-    def __init__(self, world: MPITransport, neighbours: Sequence[int], member: Member) -> None:
-        self._world, self._member = world.duplicate(), weakref.ref(member)
+    def __init__(self, world: World, neighbours: Sequence[int], member: Member) -> None:
+        self.world, self.member = world.duplicate(), weakref.ref(member)
         self.keep_alive: Member | None = member  # from a step until the next meeting
-        ring = {(world.rank + 1) % world.size, (world.rank - 1) % world.size}
-        self._heard = dict.fromkeys(neighbours or ring, 0)
-        self._begun = 0  # rounds, in this process
-        self._tag = 0  # flips at each meeting, so that no rank takes a later round for an earlier
-        if not _all:
+        self.lock, self.round_began = threading.RLock(), 0.0
+        self._neighbours = neighbours or sorted({(world.rank + s) % world.size for s in (1, -1)})
+        self._told = [0, 0, 0]
+        if not everyone:
+            atexit.unregister(_meet_at_exit)
             atexit.register(_meet_at_exit)
-        _all.append(self)
+        everyone.append(self)
 
-    def announce(self) -> None:
-        self._begun += 1
-        for rank in self._heard:
-            self._world.nudge(rank, self._tag)
-        self._listen()
+    def _tell(self, event: int) -> None:
+        self._told[event] += 1
+        self.world.nudge_all(self._neighbours, event)
 
-    def _listen(self, until: int = 0) -> None:
-        for rank in self._heard:
-            while self._world.was_nudged(rank, self._tag, wait=self._heard[rank] < until):
-                self._heard[rank] += 1
+    @contextmanager
+    def in_round(self) -> Iterator[None]:
+        self._tell(ROUND)
+        self.round_began = time.monotonic()
+        try:
+            yield
+        finally:
+            self.round_began = 0.0
 
-    def _catch_up(self, rounds: int = 0) -> None:
-        self._listen()
-        while self._begun < max(rounds, *self._heard.values()):
-            if (member := self._member()) is None:
-                reason = "it has dropped an optimizer that other ranks still use. Keep it."
-                abort(self._world, reason, InputError.exit_status)
-            member.take_round()
+    def who_is_ahead(self, event: int) -> int | None:
+        """Not one that has left the meeting at which this rank still is."""
+        for rank in self._neighbours:
+            is_ahead = self.world.nudges(rank, event) > self._told[event]
+            if is_ahead and self.world.nudges(rank, LEFT) <= self._told[LEFT]:
+                return rank
+        return None
+
+    def catch_up(self, rounds: int = 0) -> None:
+        with self.lock:
+            while self._told[ROUND] < rounds or self.who_is_ahead(ROUND) is not None:
+                if (member := self.member()) is None:
+                    reason = "it has dropped an optimizer that other ranks still use. Keep it."
+                    abort(self.world, reason, InputError.exit_status)
+                member.take_round()
 
     def meet(self, purpose: int, steps: int) -> int:
         """Wait for all ranks, and return the most steps that any has taken. Collective."""
-        return _meet([self], purpose, steps)
+        with self.lock:
+            return _meet([self], purpose, steps)
 
     def _arrive(self, purpose: int, steps: int) -> tuple[Callable[[], bool], Array]:
-        who = purpose * self._world.size + self._world.rank
-        most = np.array([self._begun, steps, who, -who])
-        return self._world.begin_max(most), most
+        self._tell(ARRIVED)
+        who = purpose * self.world.size + self.world.rank
+        most = np.array([self._told[ROUND], steps, who, -who])
+        return self.world.begin_max(most), most
 
     def _leave(self, most: Array) -> None:
         rounds, _, last, first = np.abs(most).tolist()
-        self._catch_up(rounds)
-        self._listen(until=rounds)
-        self.keep_alive, self._tag = None, 1 - self._tag
-        (one, rank), (other, peer) = (divmod(who, self._world.size) for who in (first, last))
+        (one, rank), (other, peer) = (divmod(who, self.world.size) for who in (first, last))
+        self.catch_up(rounds)
+        self.keep_alive = None
+        if one != EXIT or other != EXIT:
+            self._tell(LEFT)
         require(
             one == other,
             f"rank {rank} {PURPOSES[one]} while rank {peer} {PURPOSES[other]}. Do the same on "
             "every rank.",
         )
 
+    def close(self) -> None:
+        """Collective."""
+        with self.lock:
+            everyone.remove(self)
+            for event, count in enumerate(self._told):
+                for rank in self._neighbours:
+                    self.world.nudges(rank, event, at_least=count)
+            self.world.free()
+
 
 def _meet(locksteps: Sequence[Lockstep], purpose: int, steps: int) -> int:
     waiting = {each: each._arrive(purpose, steps) for each in locksteps}
     while waiting:
-        for each in _all:
-            each._catch_up()
+        for each in everyone if purpose != EXIT else waiting:
+            each.catch_up()
         for each, (is_done, most) in list(waiting.items()):
             if is_done():
                 del waiting[each]
@@ -102,9 +130,12 @@ def _meet(locksteps: Sequence[Lockstep], purpose: int, steps: int) -> int:
 
 
 def _meet_at_exit() -> None:
-    if _all[0]._world.has_ended or hasattr(sys, "last_value"):  # or all have ended with one error
+    if hasattr(sys, "last_value"):  # all have ended with one error, or are about to be ended
         return
     try:
-        _meet(_all, EXIT, 0)
-    except InputError as error:
-        sys.excepthook(InputError, error, None)
+        _meet(open_ones := [each for each in everyone if not each.world.has_ended], EXIT, 0)
+    except EXPECTED as error:
+        sys.excepthook(type(error), error, None)
+        return
+    for each in open_ones:
+        each.close()

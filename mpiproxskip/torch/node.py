@@ -1,247 +1,207 @@
-"""One rank's rounds: gossip on the model's tensors, and the correction that follows from it."""
+"""One rank's steps and rounds."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from ..algorithms import METHODS
-from ..algorithms.proxskip import bind_round
 from ..arrays import Array
-from ..errors import require
 from ..network.coin import Coin
-from ..network.gossip import Gossip
 from ..network.links import Links
 from ..network.network import Network
-from ..options import MethodOptions
 from ..parallel.group import Group
-from ..parallel.mpi import MPITransport
 from ..parallel.transport import ACCOUNTS
-from . import gains
+from . import moments, rescue
+from .agreeing import copy_from_root, refuse_data_parallel
+from .block import Block
 from .lockstep import AVERAGE, ENLIST, Lockstep
-from .tensors import assign, flat, pieces, shared_buffers, wide_type
+from .mixing import Mixer
+from .rule import FADES_BELOW, Rule, inverse
+from .tensors import Buffers, assign, buckets
+from .world import World
 
-PLAIN_AVERAGING = 0.5  # χ
-REFRESH_ROUNDS = 10  # between global all-reduces
+REFRESH_ROUNDS = 10  # between global all-reduces, of three numbers
 
 
 @dataclass
-class Trained:
-    parameter: Tensor
-    group: int
-    correction: Tensor
-    scale: Tensor  # Adam's √v̂ + ε, the same on all nodes; otherwise 1
+class Rates:
+    """The learning rates of the groups, at rounds."""
+
+    highest: list[float] = field(default_factory=list)
+    last: list[float] = field(default_factory=list)
+    drift: float = 0.0  # their relative changes since the last refresh
+
+    def inverses(self, now: list[float]) -> list[float]:
+        new = now[len(self.last) :]
+        pairs = zip(now, self.last + new, strict=True)
+        self.drift += sum((rate - last) / (rate + last or 1) for rate, last in pairs)
+        self.highest, self.last = [*map(max, self.highest + new, now)], now
+        return [*map(inverse, now, self.highest)]
 
 
-class Block:
-    """Tensors that travel as one vector. All nodes must hold the same when it is made."""
-
-    def __init__(self, tensors: Sequence[Tensor], gossip: Gossip, exact: bool = False) -> None:
-        self._x = flat(tensors)
-        self._pieces = pieces(self._x, tensors)
-        self._channel = gossip.exact(self._x) if exact else gossip.compressible(self._x)
-        self._round = bind_round(self._channel, self._x, self._x[:0])
-
-    def mix(self, tensors: Sequence[Tensor], chi: float) -> list[Tensor]:
-        """Set x −= (I − W)x/(2χ), and return that move."""
-        assign(self._pieces, tensors)
-        self._round(chi, 0.0)  # the correction stays on its device, with a gain for each entry
-        assign(tensors, self._pieces)
-        return pieces(self._channel.move, tensors)
+def members_of(optimizer: Optimizer) -> list[tuple[Tensor, int]]:
+    """Each parameter with the number of its group. Its index here is its place."""
+    return [(p, n) for n, settings in enumerate(optimizer.param_groups) for p in settings["params"]]
 
 
 class Node:
     """Building one is collective, and so are its rounds."""
 
     def __init__(
-        self,
-        world: MPITransport,
-        network: Network,
-        model: nn.Module,
-        optimizer: Optimizer,
-        options: MethodOptions,
+        self, world: World, network: Network, model: nn.Module, optimizer: Optimizer, rule: Rule
     ) -> None:
-        self.group, self._model = Group(world), model
-        self._optimizer, self._options = optimizer, options
-        self._corrects = METHODS[options.name].relaxed
-        self._coin = Coin(options.seed, METHODS[options.name].follows_coin(options))
+        self.group, self.optimizer, self.buffers = Group(world), optimizer, Buffers(model)
+        self._rule, self._coin = rule, Coin(rule.seed, rule.algorithm == "proxskip")
         self._links = Links(network, world.ledger)
-        self._gossip = Gossip(self._links, options.compress, None)
-        self.lockstep = Lockstep(world, network.adjacent, self)
-        self._blocks: list[tuple[list[Trained], Block]] = []
-        self._trained: list[Trained] = []
-        self._frozen: list[tuple[Tensor, int]] = []
-        self._highest_rates: list[float] = []
-        self._gain_total = 0.0  # since the last refresh
-        buffers = shared_buffers(model)
-        self._buffers = Block(buffers, self._gossip, exact=True) if buffers else None
-        self.steps, self.rounds, self._next_round = 0, 0, self._gap(0)
+        self._mixer = Mixer(world, self._links, rule.bits)
+        self.blocks: list[Block] = []
+        self.rates, self.moments, self.must_restart = Rates(), moments.Moments(), False
+        self.steps, self.rounds, self.next_round = 0, 0, self._gap(0)
         self.bytes = dict.fromkeys(ACCOUNTS, 0)
-        if trained := self._newly_trained():
-            self._add_block(trained)
+        self._has_stepped = False
+        self.add_block([member for member in members_of(optimizer) if member[0].requires_grad])
+        self.lockstep = Lockstep(world, network.adjacent, self)
+        rescue.start()
 
     def _gap(self, round_number: int) -> int:
-        return self._coin.gaps(round_number, round_number + 1, self._options.probability or 1)[0]
+        return self._coin.gaps(round_number, round_number + 1, self._rule.comm_prob)[0]
 
-    def _newly_trained(self) -> list[tuple[Tensor, int]]:
-        for group in range(len(self._highest_rates), len(self._optimizer.param_groups)):
-            self._frozen += [(p, group) for p in self._optimizer.param_groups[group]["params"]]
-            self._highest_rates.append(0.0)
-        return [(p, group) for p, group in self._frozen if p.requires_grad]
+    def _learning_rates(self, is_idle: bool) -> list[float]:
+        """An idle rank's schedule may have ended at zero, but its correction must still answer."""
+        given = (settings.get("lr") for settings in self.optimizer.param_groups)
+        rates = [1.0 if rate is None else float(rate) for rate in given]
+        for number, highest in enumerate(self.rates.highest if is_idle else ()):
+            rates[number] = max(rates[number], FADES_BELOW * highest)
+        return rates
+
+    @property
+    def trained(self) -> list[Tensor]:
+        return [parameter for block in self.blocks for parameter in block.parameters]
+
+    def add_block(self, members: Sequence[tuple[Tensor, int]]) -> None:
+        self.blocks += [Block(members, self._rule, self._mixer)] if members else []
+        taken, self._groups = {*map(id, self.trained)}, len(self.optimizer.param_groups)
+        self._frozen = [each for each in members_of(self.optimizer) if id(each[0]) not in taken]
 
     def enlist(self) -> None:
         """Take in parameters that have been added or unfrozen. Collective, if there are any."""
-        if not (new := self._newly_trained()):
+        if not self._has_stepped:
+            self._has_stepped = True
+            refuse_data_parallel(self.trained)
+        if self._groups != len(self.optimizer.param_groups):
+            self.add_block([])
+        if not (new := [member for member in self._frozen if member[0].requires_grad]):
             return
         self.meet(ENLIST)
-        tensors, places = [p for p, _ in new], self._places()
-        found = [(places[id(p)], tuple(p.shape), str(p.dtype)) for p in tensors]
-        self.group.check_same({"the list of newly trained parameters": found})
-        values = self.group.copy_from_root(flat(tensors))
-        self.bytes["setup"] += (self.group.size - 1) * values.nbytes
-        assign(tensors, pieces(values, tensors))
-        self._add_block(new)
-
-    def _add_block(self, parameters: list[tuple[Tensor, int]]) -> None:
-        trained = []
-        for p, group in parameters:
-            zeros = torch.zeros_like(p, dtype=wide_type([p]))
-            trained.append(Trained(p, group, zeros, zeros.new_ones(())))
-        self._blocks.append((trained, Block([p for p, _ in parameters], self._gossip)))
-        self._trained += trained
-        taken = {id(p) for p, _ in parameters}
-        self._frozen = [(p, group) for p, group in self._frozen if id(p) not in taken]
-
-    def correct_gradients(self) -> None:
-        for each in self._trained if self._corrects else ():
-            parameter, gradient = each.parameter, each.parameter.grad
-            if gradient is not None and not gradient.is_sparse:
-                gradient.add_(each.correction)
-            elif parameter.requires_grad and each.correction.any():  # other nodes may use it
-                whole = each.correction.to(parameter.dtype, copy=True)
-                parameter.grad = whole if gradient is None else whole + gradient
+        places = {id(p): place for place, (p, _) in enumerate(members_of(self.optimizer))}
+        found = [(places[id(p)], tuple(p.shape), str(p.dtype)) for p, _ in new]
+        with self.billing("setup") as group:
+            group.check_same({"the list of newly trained parameters": found})
+            copy_from_root(group, [p for p, _ in new])
+        self.add_block(new)
 
     def count_step(self) -> None:
-        self.steps += 1
         self.lockstep.keep_alive = self
-        if self.steps >= self._next_round:
+        self._go_to(self.steps + 1, is_idle=False)
+        if self.steps >= self.next_round:
             self.take_round()
 
+    def _go_to(self, step: int, is_idle: bool = True) -> None:
+        """A step that this rank has missed is one without a gradient, or it would anchor all."""
+        if step > self.steps and self._rule.corrects:
+            rates = self._learning_rates(is_idle)
+            for block in self.blocks:
+                block.correct(rates, step - self.steps)
+        self.steps = max(step, self.steps)
+
     def take_round(self) -> None:
-        self.lockstep.announce()
+        inverses = self.rates.inverses(self._learning_rates(self.steps < self.next_round))
+        self._go_to(self.next_round)
         self._links.round = self.rounds
-        if self._corrects and self.rounds % REFRESH_ROUNDS == 0:
-            self._refresh()
-        chi = (self._options.chi or 1) if self._corrects else PLAIN_AVERAGING
-        by_group = self._gains()
-        with self.group.charging("gossip"), np.errstate(invalid="ignore"):
-            for trained, block in self._blocks:
-                moves = block.mix([each.parameter for each in trained], chi)
-                for each, move in zip(trained, moves, strict=True) if self._corrects else ():
-                    move = move.to(each.correction)
-                    each.correction.addcmul_(move, each.scale, value=by_group[each.group])
-            if self._buffers:
-                self._buffers.mix(shared_buffers(self._model), PLAIN_AVERAGING)
-        self.bytes["gossip"] += self._links.network.layout.messages * self._gossip.message_bytes
+        with self.lockstep.in_round():
+            with self.mixing("monitor"):
+                self._restart_if_due()
+                if self._rule.corrects and self.rounds % REFRESH_ROUNDS == 0:
+                    self._refresh(inverses)
+            with self.mixing("gossip"):
+                self._gossip([self._links.chance * self._rule.gain * each for each in inverses])
         self.rounds += 1
-        self.steps = max(self.steps, self._next_round)
-        self._next_round += self._gap(self.rounds)
+        self.next_round += self._gap(self.rounds)
 
-    def _gains(self) -> list[float]:
-        p, by_group = self._options.probability or 1, []
-        for group, highest in enumerate(self._highest_rates):
-            settings = self._optimizer.param_groups[group]
-            self._highest_rates[group] = highest = max(highest, float(settings["lr"]))
-            by_group.append(self._links.chance * gains.gain(settings, highest, p))
-        self._gain_total += sum(by_group)
-        return by_group
+    def _gossip(self, gains: list[float]) -> None:
+        for block in self.blocks:
+            block.take_round(gains)
+        for _, x in buckets(self.buffers.floating()):
+            x -= self._mixer.disagreement(x).masked_fill_(x.isinf(), 0)  # a mask may hold −inf
+        when = self.next_round, self.rounds, self._links.network.layout.matchings
+        if self.moments.shared and self.moments.is_due(self._rule.steps_between_shares, *when):
+            self.moments.share(self.optimizer, self.trained, self._mixer, self.next_round)
 
-    def _refresh(self) -> None:
-        """The corrections sum to zero only while all nodes use the same gains and scales."""
-        most, least = self._all_reduce(np.array([self._gain_total, -self._gain_total]), "max")
-        self._gain_total = 0.0
-        if most != -least:
-            corrections = [each.correction for each in self._trained]
-            for correction, mean in zip(corrections, self._mean(corrections), strict=True):
-                correction -= mean.to(correction)
-        if gains.is_adaptive(self._optimizer) and self._trained:
-            groups = self._optimizer.param_groups
-            own = [
-                gains.mean_square(self._optimizer, groups[each.group], each.parameter)
-                for each in self._trained
-            ]
-            for each, mean in zip(self._trained, self._mean(own), strict=True):
-                each.scale = mean.to(each.correction).sqrt() + groups[each.group]["eps"]
+    def _restart_if_due(self) -> None:
+        """After other weights were loaded. Running copies and anchors need a common start."""
+        if self.must_restart and (self._rule.bits or self._rule.has_outer_step):
+            self.average(self.trained)
+            for block in self.blocks:
+                block.restart()
+        self.must_restart = False
 
-    def _all_reduce(self, values: Array, operation: str = "sum") -> Array:
+    def _refresh(self, inverses: list[float]) -> None:
+        """Only while all nodes' rates change alike do their corrections add up to zero."""
+        own, drift = moments.entries(self.optimizer, self.trained), self.rates.drift
+        most, least, is_new = self._max(np.array([drift, -drift, own != self.moments.own]))
+        self.rates.drift, self.moments.own = 0.0, own
+        for block in self.blocks if most + least > 1e-9 else ():
+            block.recentre(self.rates.last, inverses)
+        if is_new:
+            with self.billing("setup") as group:
+                common = group.merge(own, lambda each: set(each[0]).intersection(*each))
+            self.moments.shared = sorted(common)
+
+    @contextmanager
+    def mixing(self, account: str) -> Iterator[None]:
+        with self.group.charging(account):
+            yield
+        self.bytes[account], self._mixer.sent = self.bytes[account] + self._mixer.sent, 0
+
+    @contextmanager
+    def billing(self, account: str) -> Iterator[Group]:
+        """For messages whose sizes differ between ranks. Collective."""
+        yield (group := self.group.fork(account))
+        self.bytes[account] += group.total_sent()
+
+    def _max(self, values: Array) -> Array:
         self.bytes["monitor"] += 2 * (self.group.size - 1) * values.nbytes
-        return getattr(self.group, operation)(values)
+        return self.group.max(values)
 
-    def _mean(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        return pieces(self._all_reduce(flat(tensors)) / self.group.size, tensors) if tensors else []
+    def average(self, tensors: Sequence[Tensor]) -> None:
+        for _, x in buckets(tensors):
+            x.copy_(self._mixer.mean(x))
 
     def meet(self, purpose: int) -> None:
-        self.steps = max(self.lockstep.meet(purpose, self.steps), self.steps)
+        with self.lockstep.lock:
+            self._go_to(self.lockstep.meet(purpose, self.steps))
         self.bytes["monitor"] += 2 * (self.group.size - 1) * 32
 
-    def own_tensors(self) -> list[Tensor]:
-        """Those in which nodes differ."""
-        return [each.parameter for each in self._trained] + shared_buffers(self._model)
+    @contextmanager
+    def averaged(self) -> Iterator[None]:
+        def tensors() -> list[Tensor]:
+            return self.trained + self.buffers.floating() + self.buffers.counters()
 
-    def mean_tensors(self) -> list[Tensor]:
-        self.meet(AVERAGE)
-        return self._mean(self.own_tensors())
-
-    def _parameters(self) -> list[tuple[Tensor, int]]:
-        groups = enumerate(self._optimizer.param_groups)
-        return [(p, group) for group, settings in groups for p in settings["params"]]
-
-    def _places(self) -> dict[int, int]:
-        return {id(p): place for place, (p, _) in enumerate(self._parameters())}
-
-    def _block_places(self) -> list[list[int]]:
-        places = self._places()
-        return [[places[id(each.parameter)] for each in trained] for trained, _ in self._blocks]
-
-    def state(self) -> dict[str, Any]:
-        return {
-            "counts": [self.steps, self.rounds, self._next_round],
-            "bytes": dict(self.bytes),
-            "rates": [self._gain_total, *self._highest_rates],
-            "blocks": self._block_places(),
-            "tensors": [tensor.detach().clone() for tensor in self.own_tensors()],
-            "corrections": [each.correction.clone() for each in self._trained],
-            "scales": [each.scale for each in self._trained],
-            "gossip": {name: torch.tensor(a) for name, a in self._gossip.state().items()},
-        }
-
-    def check_fits(self, state: dict[str, Any]) -> None:
-        """Local."""
-        every, own = self._parameters(), self._block_places()
-        saved = [place for block in state["blocks"] for place in block]
-        shapes = [every[place][0].shape for place in saved if place < len(every)]
-        shapes += [buffer.shape for buffer in shared_buffers(self._model)]
-        require(
-            own == state["blocks"][: len(own)] and shapes == [t.shape for t in state["tensors"]],
-            "this state is of another model. Build the model and its optimizer, and freeze "
-            "parameters, as at the start of the run that saved it.",
-        )
-
-    def restore(self, state: dict[str, Any]) -> None:
-        every, known = self._parameters(), {id(each.parameter) for each in self._trained}
-        self._frozen = [(p, group) for p, group in every if id(p) not in known]
-        for block in state["blocks"][len(self._blocks) :]:
-            self._add_block([every[place] for place in block])
-        self.steps, self.rounds, self._next_round = state["counts"]
-        self._gain_total, *self._highest_rates = state["rates"]
-        self.bytes = dict(state["bytes"])
-        assign(self.own_tensors(), state["tensors"])
-        assign((each.correction for each in self._trained), state["corrections"])
-        for each, scale in zip(self._trained, state["scales"], strict=True):
-            each.scale = scale.to(each.correction)
-        for name, array in self._gossip.state().items():
-            array[...] = state["gossip"][name].cpu().numpy()
+        with self.lockstep.lock:
+            self.meet(AVERAGE)
+            own, versions = [t.data.clone() for t in tensors()], [p._version for p in self.trained]
+            with self.mixing("monitor"):
+                self.average(self.trained + self.buffers.floating())
+            if counters := self.buffers.counters():
+                for each, most in zip(
+                    counters, self._max(np.array([*map(int, counters)])), strict=True
+                ):
+                    each.data.fill_(most)
+            try:
+                yield
+            finally:
+                if versions == [p._version for p in self.trained]:  # or new weights were loaded
+                    assign(tensors(), own)

@@ -1,30 +1,41 @@
 """The wrapper that users see."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import asdict, replace
 from typing import Any
 
+import torch
 from torch import nn
 from torch.optim import Optimizer
 
-from ..errors import require
-from ..network.compressors import compressor_for, is_packed
+from ..errors import EXPECTED, require
 from ..network.network import Network
-from ..network.topologies import SERVER
-from ..options import MethodOptions, check_choice
-from ..parallel.failure import abort_on_exceptions
 from ..parallel.group import Group
-from ..parallel.mpi import MPITransport
-from ..parallel.runtime import Communicator, default_comm
 from ..parallel.transport import ACCOUNTS
-from .gains import CORRECTABLE
+from . import states
+from .agreeing import start_alike
 from .lockstep import JOIN
 from .node import Node
-from .tensors import assign, start_alike
+from .rule import Rule
+from .tensors import Buffers
+from .world import World, private_world
 
-FORMAT_VERSION = 1
-KEY = "decentralized"  # in the state_dict
+_HOOKS = [
+    f"_optimizer_{event}_{when}_hooks"
+    for event in ("step", "state_dict", "load_state_dict")
+    for when in ("pre", "post")
+]
+_open: list[tuple[World, "weakref.ref[Decentralized]", ExitStack]] = []
+
+
+def _of_the_wrapped(name: str) -> property:
+    return property(
+        lambda self: getattr(self.optimizer, name),
+        lambda self, value: setattr(self.optimizer, name, value),
+    )
 
 
 class Decentralized(Optimizer):  # type: ignore[misc]
@@ -32,11 +43,14 @@ class Decentralized(Optimizer):  # type: ignore[misc]
 
     Building one is collective, and gives every rank the weights of rank 0. After each ``step`` a
     shared coin decides whether the neighbours average. In a plain process it only passes calls on.
+    ``comm`` is an MPI communicator or a ``torch.distributed`` group; by default, all ranks.
     """
 
-    # Or GradScaler would leave the unscaling to a fused step, which comes after the correction.
+    # Or GradScaler would call step even after an overflow.
     _step_supports_amp_scaling = False
-    _settings: dict[str, Any]  # that a saved state must match
+    param_groups, state, defaults = map(_of_the_wrapped, ("param_groups", "state", "defaults"))
+    _node: Node | None
+    _pickled: states.State | None  # until a copy has found its ranks
 
     def __init__(
         self,
@@ -48,30 +62,64 @@ class Decentralized(Optimizer):  # type: ignore[misc]
         algorithm: str = "proxskip",
         chi: float = 1.0,
         compress: str = "none",
-        comm: "Communicator | None" = None,
+        comm: Any = None,
         seed: int = 0,
+        outer_momentum: float = 0.0,
+        outer_lr: float = 1.0,
     ) -> None:
-        # No super().__init__: the groups, state and hooks are those of the wrapped optimizer.
-        given, comm = dict(locals()), default_comm() if comm is None else comm
-        self.optimizer, self._node = optimizer, None
-        if comm is None or comm.size == 1:
-            _checked(given, ranks=1)
-            return
-        group = Group(world := MPITransport(comm).duplicate())
-        abort_on_exceptions(world)
-        with group.together():
-            options = _checked(given, group.size)
-        options = replace(options, seed=group.broadcast(int(seed)))
-        self._settings = {"topology": str(topology), "algorithm": algorithm, "compress": compress}
-        self._settings |= {"comm_prob": float(comm_prob), "chi": float(chi), "seed": options.seed}
-        group.check_same(self._settings)
-        start_alike(group, model, optimizer)
-        network = Network(group, str(topology), options.seed)
-        least = network.layout.spectrum.least_chi
-        require(chi >= 0.999 * least, f"chi={chi} is unstable here. Use {least:.4g} or more.")
-        self._node = Node(world, network, model, optimizer, options)
+        # No super().__init__: the groups and the state are those of the wrapped optimizer.
+        self.__setstate__({"optimizer": optimizer, "_model": model, "_is_on_all": comm is None})
+        given = comm_prob, str(topology), algorithm, chi, compress, seed, outer_momentum, outer_lr
+        self._connect(comm, lambda: Rule(*given))
+
+    def _connect(self, comm: Any, checked: Callable[[], Rule]) -> None:
+        model, optimizer, world = self._model, self.optimizer, private_world(comm)
+        group, closing = Group(world), ExitStack()
+        if world:
+            _close_dropped(world)
+            closing.callback(world.free)
+        try:
+            with group.together():
+                require(
+                    isinstance(model, nn.Module) and isinstance(optimizer, Optimizer),
+                    "Decentralized takes a torch.nn.Module, and then its optimizer.",
+                )
+                rule = checked()
+            self._rule = rule = replace(rule, seed=group.broadcast(int(rule.seed)))
+            plain = {n: v if isinstance(v, str) else float(v) for n, v in asdict(rule).items()}
+            plain["seed"] = rule.seed
+            self._settings = plain | {"rank": group.rank, "ranks": group.size}
+            if not world:
+                return
+            group.check_same(plain)
+            start_alike(group, model, optimizer)
+            network = closing.enter_context(Network(group, rule.topology, rule.seed))
+            least = network.layout.spectrum.least_chi
+            require(
+                rule.chi >= 0.999 * least,
+                f"chi={rule.chi} is unstable here. Use {least:.4g} or more.",
+            )
+        except EXPECTED:
+            closing.close()
+            raise
+        self._node = Node(world, network, model, optimizer, rule)
         self._node.bytes["setup"] = group.total_sent()
-        self._settings |= {"rank": group.rank, "ranks": group.size}
+        closing.callback(self._node.lockstep.close)
+        closing.callback(self._node.lockstep.meet, JOIN, 0)  # first, since a round may be under way
+        _open.append((world, weakref.ref(self), closing))
+
+    def _joined(self) -> Node | None:
+        """A pickle holds no ranks, so a copy finds them when it first needs them. Collective."""
+        if (pickled := self._pickled) is not None:
+            require(
+                self._is_on_all,
+                "a copy of this optimizer cannot know its comm. Wrap it anew, and load its state.",
+            )
+            self._pickled, rule = None, self._rule
+            self._connect(None, lambda: rule)
+            if self._node:
+                self._load(self.optimizer.state_dict() | {states.KEY: pickled})
+        return self._node
 
     def __getattr__(self, name: str) -> Any:
         if name == "optimizer":
@@ -79,13 +127,23 @@ class Decentralized(Optimizer):  # type: ignore[misc]
         return getattr(self.optimizer, name)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"optimizer": self.optimizer, "_node": self._node}
+        names = ("optimizer", "_model", "_is_on_all", "_rule", "_settings")
+        return {name: vars(self)[name] for name in names} | {"_pickled": self._own_state()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.optimizer, self._node = state["optimizer"], state["_node"]
+        fresh = {name: OrderedDict[int, Any]() for name in _HOOKS} | {
+            "_node": None,
+            "_pickled": None,
+        }
+        for name, value in (fresh | state).items():
+            setattr(self, name, value)
 
     def __repr__(self) -> str:
         return f"Decentralized({self.optimizer!r})"
+
+    @property
+    def rank(self) -> int:
+        return self._settings["rank"]
 
     @property
     def rounds(self) -> int:
@@ -102,101 +160,70 @@ class Decentralized(Optimizer):  # type: ignore[misc]
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         self.optimizer.add_param_group(param_group)
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Add the correction to the gradients, take the optimizer's step, and perhaps a round."""
-        node = self._node
-        if node is None:
-            return self.optimizer.step(closure)
-        node.enlist()
+    def step(self, *args: Any, **kwargs: Any) -> Any:
+        """Take the optimizer's step, add the correction, and perhaps take a round."""
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self._step)(args, kwargs)
+        return self._step(args, kwargs)
 
-        def corrected() -> Any:
-            loss = closure and closure()
-            node.correct_gradients()
-            return loss
-
-        if closure is None:
-            node.correct_gradients()
-        loss = self.optimizer.step(closure and corrected)
-        node.count_step()
+    def _step(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        for hook in self._optimizer_step_pre_hooks.values():
+            (_, *rest), kwargs = hook(self, (self, *args), kwargs) or ((self, *args), kwargs)
+            args = tuple(rest)
+        if node := self._joined():
+            with node.lockstep.lock:
+                node.enlist()
+                loss = self.optimizer.step(*args, **kwargs)
+                node.count_step()
+        else:
+            loss = self.optimizer.step(*args, **kwargs)
+        for hook in self._optimizer_step_post_hooks.values():
+            hook(self, (self, *args), kwargs)
         return loss
 
     def join(self) -> None:
         """Wait for all ranks, taking part in the rounds of those with more batches. Collective."""
-        if self._node:
-            self._node.meet(JOIN)
+        if node := self._joined():
+            node.meet(JOIN)
 
-    @contextmanager
-    def averaged(self) -> Iterator[None]:
+    def averaged(self) -> AbstractContextManager[None]:
         """Within it the model holds the mean over all nodes, and then its own again. Collective."""
-        if self._node is None:
-            yield
-            return
-        mean = self._node.mean_tensors()
-        own = [tensor.detach().clone() for tensor in self._node.own_tensors()]
-        assign(self._node.own_tensors(), mean)
-        try:
-            yield
-        finally:
-            assign(self._node.own_tensors(), own)
+        return node.averaged() if (node := self._joined()) else nullcontext()
+
+    def _own_state(self) -> states.State:
+        with self._node.lockstep.lock if self._node else nullcontext():
+            parts = self.optimizer, Buffers(self._model), self._node, self._settings
+            return self._pickled or states.saved(*parts)
 
     def state_dict(self) -> dict[str, Any]:
-        """This rank's, with its own weights and correction. Every rank saves its own."""
-        state = self.optimizer.state_dict()
-        if self._node:
-            about = {"format_version": FORMAT_VERSION, "settings": self._settings}
-            state[KEY] = about | self._node.state()
+        """This rank's, with its own weights and correction."""
+        for hook in self._optimizer_state_dict_pre_hooks.values():
+            hook(self)
+        state = self.optimizer.state_dict() | {states.KEY: self._own_state()}
+        for hook in self._optimizer_state_dict_post_hooks.values():
+            state = hook(self, state) or state
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Collective."""
-        node, saved = self._node, state_dict.get(KEY)
-        if node:
-            with node.group.together():
-                if saved:
-                    self._check_is_own(saved)
-                    node.check_fits(saved)
-            node.group.check_same(
-                {"the number of rounds in the state": saved and saved["counts"][1]}
-            )
-        self.optimizer.load_state_dict({k: v for k, v in state_dict.items() if k != KEY})
-        if node and saved:
-            node.restore(saved)
+        state = dict(state_dict)
+        for hook in self._optimizer_load_state_dict_pre_hooks.values():
+            state = hook(self, state) or state
+        self._joined()
+        self._load(state)
+        for hook in self._optimizer_load_state_dict_post_hooks.values():
+            hook(self)
 
-    def _check_is_own(self, saved: dict[str, Any]) -> None:
-        require(
-            saved["format_version"] <= FORMAT_VERSION,
-            "this state was saved by a later release. Upgrade mpiproxskip.",
-        )
-        for name, now in self._settings.items():
-            require(
-                saved["settings"][name] == now,
-                f"this state was saved with {name} {saved['settings'][name]!r}, and is loaded "
-                f"with {now!r}. Each rank must save and load its own, under the same settings.",
-            )
+    def _load(self, state: dict[str, Any]) -> None:
+        with self._node.lockstep.lock if self._node else nullcontext():
+            states.load(state, self.optimizer, Buffers(self._model), self._node, self._settings)
 
 
-def _checked(given: dict[str, Any], ranks: int) -> MethodOptions:
-    model, optimizer, options = given["model"], given["optimizer"], MethodOptions.pick(given)
-    require(
-        isinstance(model, nn.Module) and isinstance(optimizer, Optimizer),
-        "Decentralized takes a torch.nn.Module, and then its optimizer.",
-    )
-    require(options.comm_prob, "give comm_prob, the chance of a round after a step.")
-    check_choice("algorithm", options.algorithm, ("proxskip", "local-dsgd"))
-    require(given["topology"] != SERVER, "there is no server. Use topology='allreduce'.")
-    corrects = options.algorithm == "proxskip"
-    compressor_for(options.compress)
-    require(
-        options.compress == "none" or is_packed(options.compress),
-        f"compress must be none, float32 or quantize:BITS here, not {options.compress!r}.",
-    )
-    require(
-        options.compress == "none" or (corrects and given["topology"] != "allreduce"),
-        "compress works with proxskip on a graph, such as topology='complete'.",
-    )
-    require(
-        isinstance(optimizer, CORRECTABLE) or not corrects or ranks == 1,
-        f"the correction is known for SGD, Adam and AdamW, not for {type(optimizer).__name__}. "
-        "Use one of those, or algorithm='local-dsgd'.",
-    )
-    return options
+def _close_dropped(world: World) -> None:
+    """Free the communicators of earlier wrappers that every rank has let go of. Collective."""
+    earlier = [each for each in _open if each[0].members == world.members and not each[0].has_ended]
+    in_use = Group(world).unbilled().max([0, *(int(each[1]() is not None) for each in earlier)])
+    for each, is_used in zip(earlier, in_use[1:], strict=True):
+        if not is_used:
+            _open.remove(each)
+            each[2].close()

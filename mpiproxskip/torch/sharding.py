@@ -1,5 +1,7 @@
 """Dealing a data set's indices to the ranks."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -8,11 +10,11 @@ from ..data.partition import owners
 from ..errors import require
 from ..options import DataOptions
 from ..parallel.group import Group
-from ..parallel.runtime import Communicator, default_comm
+from .world import place_in
 
 
 def shard_indices(
-    labels: ArrayLike, partition: str = "iid", *, comm: "Communicator | None" = None, seed: int = 0
+    labels: ArrayLike, partition: str = "iid", *, comm: Any = None, seed: int = 0
 ) -> Array:
     """This rank's indices into a data set with these labels, for ``torch.utils.data.Subset``.
 
@@ -20,8 +22,7 @@ def shard_indices(
     passes all the labels, and nothing is sent.
     """
     options, labels = DataOptions(partition=partition, seed=seed), np.asarray(labels)
-    comm = default_comm() if comm is None else comm
-    rank, size = (0, 1) if comm is None else (comm.rank, comm.size)
+    rank, size = place_in(comm)
     require(
         labels.ndim == 1 and len(labels) >= size,
         f"labels has the shape {labels.shape}. Give one for each sample, and at least as many as "

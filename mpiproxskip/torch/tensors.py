@@ -1,16 +1,12 @@
-"""Moving tensors of any type and device through flat NumPy vectors on the host."""
+"""A model's tensors as one long vector, which is worked through a bucket at a time."""
 
-from collections.abc import Iterable, Sequence
-from itertools import zip_longest
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import accumulate
 
-import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
 
-from ..arrays import Array
-from ..errors import require
-from ..parallel.group import Group
+BUCKET = 2**20  # numbers; whole blocks of the quantizer
 
 
 def wide_type(tensors: Iterable[Tensor]) -> torch.dtype:
@@ -18,65 +14,53 @@ def wide_type(tensors: Iterable[Tensor]) -> torch.dtype:
     return torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
 
 
-def flat(tensors: Sequence[Tensor]) -> Array:
-    vector = torch.empty(sum(t.numel() for t in tensors), dtype=wide_type(tensors)).numpy()
-    assign(pieces(vector, tensors), tensors)
-    return vector
+def buckets(tensors: Sequence[Tensor], writes: bool = True) -> Iterator[tuple[slice, Tensor]]:
+    """Each one's place and a copy of its numbers, which is then written back."""
+    flats, dtype = [tensor.data.reshape(-1) for tensor in tensors], wide_type(tensors)
+    starts, first = [*accumulate(map(len, flats), initial=0)], 0
+    for start in range(0, starts[-1], BUCKET):
+        stop, parts = min(start + BUCKET, starts[-1]), []
+        while starts[first + 1] <= start:
+            first += 1
+        for flat, offset in zip(flats[first:], starts[first:], strict=False):
+            if offset >= stop:
+                break
+            parts.append(flat[max(start - offset, 0) : stop - offset])
+        bucket = torch.cat([part.to(flats[0].device, dtype) for part in parts])
+        yield slice(start, stop), bucket
+        if writes:
+            assign(parts, bucket.split([*map(len, parts)]))
+    for tensor, flat in zip(tensors, flats, strict=True):
+        if writes and not tensor.is_contiguous():
+            tensor.data.copy_(flat.view(tensor.shape))
 
 
-def pieces(vector: Array, like: Sequence[Tensor]) -> list[Tensor]:
+def pieces(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     """Views of the vector, in those tensors' shapes."""
-    parts = torch.from_numpy(vector).split([tensor.numel() for tensor in like])
+    parts = vector.split([tensor.numel() for tensor in like])
     return [part.view(tensor.shape) for part, tensor in zip(parts, like, strict=True)]
 
 
 def assign(targets: Iterable[Tensor], sources: Iterable[Tensor]) -> None:
-    with torch.no_grad():
-        for target, source in zip(targets, sources, strict=True):
-            target.copy_(source)
+    """Unseen by autograd, whose count of changes then tells what the user has done."""
+    for target, source in zip(targets, sources, strict=True):
+        target.data.copy_(source.data)
 
 
-def shared_buffers(model: nn.Module) -> list[Tensor]:
-    """The floating ones that are saved with the model. A module may replace them at any time."""
-    if next(model.buffers(), None) is None:
-        return []
-    saved = model.state_dict(keep_vars=True)
-    return [b for name, b in model.named_buffers() if name in saved and b.is_floating_point()]
+class Buffers:
+    """Those that are saved with the model. A module may replace them at any time."""
 
+    def __init__(self, model: nn.Module) -> None:
+        saved = {id(each) for each in model.state_dict(keep_vars=True).values()}
+        self.names = [name for name, each in model.named_buffers() if id(each) in saved]
+        self._model = model
 
-def start_alike(group: Group, model: nn.Module, optimizer: Optimizer) -> None:
-    """Refuse models or optimizers that differ, and give all ranks rank 0's values. Collective."""
-    named = dict(model.named_parameters()) | dict(model.named_buffers())
-    names, trained = {id(tensor): name for name, tensor in named.items()}, {}
-    for number, settings in enumerate(optimizer.param_groups):
-        for place, parameter in enumerate(settings["params"]):
-            named[names.get(id(parameter), f"parameter {place} of group {number}")] = parameter
-            trained[id(parameter)] = f", in group {number}" * parameter.requires_grad
-    with group.together():
-        for name, tensor in named.items():
-            require(
-                not nn.parameter.is_lazy(tensor),
-                f"{name} has no shape yet. Run the model once before you wrap its optimizer.",
-            )
-            require(
-                not (tensor.is_complex() and id(tensor) in trained),
-                f"{name} is complex. Keep it as real numbers, with torch.view_as_real.",
-            )
-    own = [f"the optimizer {type(optimizer).__name__}"]
-    own += [
-        f"{name} of shape {tuple(t.shape)} and {t.dtype}{trained.get(id(t)) or ', not trained'}"
-        for name, t in named.items()
-    ]
-    first = group.broadcast(own)
-    with group.together():
-        for mine, wanted in zip_longest(own, first, fillvalue="nothing more"):
-            require(
-                mine == wanted,
-                f"rank {group.rank} has {mine}, where rank 0 has {wanted}. Build the same model "
-                "and optimizer on every rank.",
-            )
-    for tensor in named.values():
-        if tensor.layout == torch.strided and tensor.numel():
-            staged = tensor.detach().cpu().contiguous()
-            group.copy_from_root(np.asarray(staged.view(-1).view(torch.uint8)))
-            assign([tensor], [staged])
+    def all(self) -> list[Tensor]:
+        return [self._model.get_buffer(name) for name in self.names]
+
+    def floating(self) -> list[Tensor]:
+        return [each for each in self.all() if each.is_floating_point()]
+
+    def counters(self) -> list[Tensor]:
+        """Such as BatchNorm's count of batches."""
+        return [each for each in self.all() if each.dtype == torch.int64 and each.numel() == 1]

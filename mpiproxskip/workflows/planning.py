@@ -14,7 +14,7 @@ from ..network.graph import Graph
 from ..network.hosts import HostGraph, in_blocks
 from ..network.layout import Layout
 from ..network.spectrum import EXACT_AVERAGING, spectrum_of
-from ..network.topologies import HOSTS, Wiring, build_graph
+from ..network.topologies import HOSTS, Wiring, build_graph, takes_turns
 from ..options import Options, check_count, check_number
 from ..parallel.group import Group
 from ..problems.smoothness import smoothness
@@ -45,7 +45,7 @@ class Constants(Options):
 def survey_graph(wiring: Wiring, nodes: int | None, seed: int) -> tuple[Layout, Graph | None]:
     topology = wiring.topology
     require(
-        topology.removeprefix(HOSTS) != "one-peer",
+        not takes_turns(topology),
         "the paper's bounds are for a graph that does not change. Plan for one that is like "
         "one-peer's links taken together, with --topology exponential.",
     )

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ...network.topologies import takes_turns
 from ...options import MethodOptions
 from ...problems.linear import LinearProblem
 from ..records import Plan
@@ -85,7 +86,7 @@ def _steadier(brief: Brief, plan: Plan) -> str:
     steps = f"shorten the steps with --step-scale {options.step_scale / 4:g}"
     steps = f"lower --step-size from {plan.rates.step_size:g}" if options.step_size else steps
     changes = [f"--link-loss {options.link_loss:g}"] * bool(options.link_loss)
-    changes += [f"--topology {brief.topology}"] * brief.topology.endswith("one-peer")
+    changes += [f"--topology {brief.topology}"] * takes_turns(brief.topology)
     is_coarse = options.compress not in ("none", "float32")
     if options.step_scale > 1 or not (is_coarse or changes):
         return f"{steps[0].upper()}{steps[1:]}."
