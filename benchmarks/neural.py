@@ -2,8 +2,8 @@
 
 Our tuned runs and DiLoCo's may send 60 MB. Each gets five tries, judged on held-out images and on
 a seed that is not reported: three settings, and then two more rates for the best. That choice is
-also run with a quarter of the rounds. The others get three rates. Each rate follows a cosine down
-to zero. Cases that are finished in --out are kept.
+also run with a quarter of the rounds. The defaults get three rates. Each rate follows a cosine
+down to zero. Cases that are finished in --out are kept.
 """
 
 import argparse
@@ -25,7 +25,6 @@ STYLES = {
     OURS: ("#D55E00", "o"),
     DILOCO: ("#009E73", "^"),
     DEFAULTS: ("#E69F00", "D"),
-    training.DDP: ("#332288", "P"),
 }
 RATES = {"SGD": 0.2, "Adam": 0.005}  # where the search starts
 PARTITIONS = ("iid", "sorted")
@@ -40,8 +39,8 @@ def first_tries(name: str, kind: str) -> list[Choice]:
         return [
             (share * rate, shared | {"outer_lr": a, "outer_momentum": b}) for share, a, b in outer
         ]
-    if name != OURS:
-        return [(rate, {"comm_prob": 0.1, "compress": "quantize:4"} if name == DEFAULTS else name)]
+    if name == DEFAULTS:
+        return [(rate, {"comm_prob": 0.1, "compress": "quantize:4"})]
     shared = {"algorithm": "led", "compress": "quantize:4"}
     cube = shared | {"topology": "one-peer:cube", "chi": 0.5, "comm_prob": 1 / 4}
     ring = shared | {"chi": 0.67, "comm_prob": 1 / (9 if is_adam else 7), "outer_momentum": 0.8}
@@ -101,27 +100,27 @@ def draw(rows: list[common.Row], arguments: argparse.Namespace) -> None:
     for axes, case in zip(grid.flat, product(PARTITIONS, RATES), strict=True):
         for name, (colour, marker) in STYLES.items():
             own = [r for r in rows if (r["shards"], r["optimizer"], r["method"]) == (*case, name)]
-            points = [[row[column] for row in own] for column in ("bytes", "accuracy")]
+            points = [row["bytes"] / 1e6 for row in own], [row["accuracy"] for row in own]
             spread = [[abs(row["accuracy"] - row[end]) for row in own] for end in ("least", "most")]
             axes.errorbar(*points, spread, marker=marker, color=colour, mfc="none", label=name)
-        axes.set(xscale="log", title="{} shards, {}".format(*case))
-        axes.set(xlabel="bytes sent", ylabel="test accuracy")
+        axes.set(xlim=(0, 60), title="{} shards, {}".format(*case))
+        axes.set(xlabel="MB sent", ylabel="test accuracy")
         axes.label_outer()
-    figures.legend_below(figure, grid[0, 0], 2)
+    figures.legend_below(figure, grid[0, 0], 3)
     figures.save(figure, arguments.out / "neural")
 
 
 def work(group: Group, arguments: argparse.Namespace) -> None:
     data, where = fashion.load(arguments.data, side=14), common.machine(group)
     kept = arguments.out / f"neural-{group.size}-so-far{'-quick' * arguments.quick}.json"
-    with training.gloo(group, arguments.out):
-        done = group.on_root(lambda: files.read_json(kept) if kept.exists() else {})
-        for name, partition, kind in product(STYLES, PARTITIONS[::-1], RATES):
-            if (key := f"{name}; {partition}, {kind}") not in done:
-                done[key] = measure(group, data, (partition, kind), name, arguments.quick)
-                if group.is_root:
-                    files.write_json(kept, done)
-                    print(f"{key}: {done[key][0]['accuracy']:.4f}", flush=True)
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    done = group.on_root(lambda: files.read_json(kept) if kept.exists() else {})
+    for name, partition, kind in product(STYLES, PARTITIONS[::-1], RATES):
+        if (key := f"{name}; {partition}, {kind}") not in done:
+            done[key] = measure(group, data, (partition, kind), name, arguments.quick)
+            if group.is_root:
+                files.write_json(kept, done)
+                print(f"{key}: {done[key][0]['accuracy']:.4f}", flush=True)
     if group.is_root:
         rows = [row for each in done.values() for row in each]
         common.save(arguments.out / "neural", rows, where | {"torch": torch.__version__})

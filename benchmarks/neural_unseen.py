@@ -107,6 +107,8 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as scratch, training.gloo(group, arguments.out):
         released = released_wrapper(arguments.release, Path(scratch))
         for name, method in METHODS.items():
+            if arguments.only not in (None, name):
+                continue
             more = {"wrapper": released} if "release" in name else {}
             more["steps"] = 16 if arguments.quick else 500 if has_books else 1000
             if has_books:
@@ -125,4 +127,5 @@ if __name__ == "__main__":
     parser = fashion.options(__doc__, ranks=8)
     parser.add_argument("--books", type=Path, default=Path("/usr/share/debian-reference"))
     parser.add_argument("--release", default="c2f7649", help="a commit")
+    parser.add_argument("--only", choices=METHODS)
     common.main(parser, work)

@@ -21,7 +21,7 @@ LANGUAGES, TOKENS = ["en", "de", "es", "ja"], 64
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("--books", type=Path, default=Path("/usr/share/debian-reference"))
 parser.add_argument("--first", choices=LANGUAGES, default="en", help="rank 0's language")
-parser.add_argument("--steps", type=int, default=60)
+parser.add_argument("--steps", type=int, default=40)
 parser.add_argument("--held-out", type=int, default=16, help="passages in each language")
 parser.add_argument("--out", default="runs/lora-languages")
 options = parser.parse_args()

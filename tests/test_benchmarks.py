@@ -80,7 +80,7 @@ def test_stiff_data(tmp_path, data):
 
 
 @pytest.mark.skipif(not find_spec("torch"), reason="PyTorch is not installed")
-@pytest.mark.parametrize(("name", "rows"), [("neural", 24), ("neural_race", 2), ("neural_step", 4)])
+@pytest.mark.parametrize(("name", "rows"), [("neural", 20), ("neural_race", 2), ("neural_step", 4)])
 def test_the_neural_tables(tmp_path, name, rows):
     outcome = quick(tmp_path, f"{name}.py", "-n", 2)
     if "Install dataset-fashion-mnist" in outcome.err:

@@ -50,7 +50,7 @@ class Block:
                 sources = [h if h.device == p.device else h.to(p.device) for p, h in pairs]
                 torch._foreach_add_(targets, sources, alpha=-steps * rates[number])
 
-    def take_round(self, gains: Sequence[float]) -> None:
+    def take_round(self, mixing: float, gains: Sequence[float]) -> None:
         """Collective."""
         rule, kept = self._rule, self.kept
         for span, x in buckets(self.parameters):
@@ -58,7 +58,7 @@ class Block:
                 anchor, travel = kept["anchor"][0, span], kept["travel"][0, span]
                 x.lerp_(anchor, 1 - rule.outer_lr).add_(travel, alpha=rule.outer_momentum)
             copies = kept["copies"][:, span] if rule.bits else None
-            move = self._mixer.disagreement(x, copies).mul_(rule.mixing)
+            move = self._mixer.disagreement(x, copies).mul_(mixing)
             x -= move.masked_fill_(x.isinf(), 0)
             if rule.corrects:  # a NaN must not outlive the weights that had it
                 self._learn(span, move.nan_to_num_(0, 0, 0), gains)

@@ -132,11 +132,14 @@ class Node:
         self.next_round += self._gap(self.rounds)
 
     def _gossip(self, gains: list[float]) -> None:
+        layout = self._links.network.layout
         for block in self.blocks:
-            block.take_round(gains)
+            block.take_round(
+                self._rule.mixing(layout.spectrum.least_chi, bool(self.moments.shared)), gains
+            )
         for _, x in buckets(self.buffers.floating()):
             x -= self._mixer.disagreement(x).masked_fill_(x.isinf(), 0)  # a mask may hold −inf
-        when = self.next_round, self.rounds, self._links.network.layout.matchings
+        when = self.next_round, self.rounds, layout.matchings
         if self.moments.shared and self.moments.is_due(self._rule.steps_between_shares, *when):
             self.moments.share(self.optimizer, self.trained, self._mixer, self.next_round)
 

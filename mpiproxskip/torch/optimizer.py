@@ -60,7 +60,7 @@ class Decentralized(Optimizer):  # type: ignore[misc]
         *,
         topology: str = "ring",
         algorithm: str = "proxskip",
-        chi: float = 1.0,
+        chi: float | None = None,
         compress: str = "none",
         comm: Any = None,
         seed: int = 0,
@@ -86,7 +86,10 @@ class Decentralized(Optimizer):  # type: ignore[misc]
                 )
                 rule = checked()
             self._rule = rule = replace(rule, seed=group.broadcast(int(rule.seed)))
-            plain = {n: v if isinstance(v, str) else float(v) for n, v in asdict(rule).items()}
+            plain = {
+                n: v if isinstance(v, str) else float(1 if v is None else v)
+                for n, v in asdict(rule).items()
+            }
             plain["seed"] = rule.seed
             self._settings = plain | {"rank": group.rank, "ranks": group.size}
             if not world:
@@ -96,7 +99,7 @@ class Decentralized(Optimizer):  # type: ignore[misc]
             network = closing.enter_context(Network(group, rule.topology, rule.seed))
             least = network.layout.spectrum.least_chi
             require(
-                rule.chi >= 0.999 * least,
+                (rule.chi or 1) >= 0.999 * least,
                 f"chi={rule.chi} is unstable here. Use {least:.4g} or more.",
             )
         except EXPECTED:
@@ -143,7 +146,7 @@ class Decentralized(Optimizer):  # type: ignore[misc]
 
     @property
     def rank(self) -> int:
-        return self._settings["rank"]
+        return int(self._settings["rank"])
 
     @property
     def rounds(self) -> int:

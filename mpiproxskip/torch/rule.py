@@ -17,7 +17,7 @@ class Rule:
     comm_prob: float
     topology: str
     algorithm: str
-    chi: float
+    chi: float | None
     compress: str
     seed: int
     outer_momentum: float
@@ -52,10 +52,9 @@ class Rule:
     def bits(self) -> int:
         return 0 if self.compress == "none" else bits_of(self.compress)
 
-    @property
-    def mixing(self) -> float:
+    def mixing(self, least_chi: float, is_adaptive: bool) -> float:
         """The share of (I − W)x by which a round moves x."""
-        return 0.5 / self.chi if self.corrects else 1.0
+        return 0.5 / (self.chi or (least_chi if is_adaptive else 1)) if self.corrects else 1.0
 
     @property
     def gain(self) -> float:
