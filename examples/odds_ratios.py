@@ -29,7 +29,7 @@ subprocess.run([*command, "--out", "fit", "--overwrite", "--quiet"], cwd=folder,
 print(f"{'':14}odds ratio  95% interval  p")
 with open(folder / "fit" / "coefficients.csv", encoding="utf-8") as file:
     for row in csv.DictReader(file):
-        if row["feature"] != "intercept":
+        if row["feature"] != "intercept" and "(reference)" not in row["feature"]:
             ratio, low, high = (np.exp(float(row[name])) for name in ("coefficient", "low", "high"))
             p = float(row["p_value"])
             print(f"{row['feature']:14}{ratio:10.2f}  {low:.2f} to {high:.2f}  {p:.2g}")

@@ -1,5 +1,6 @@
 """scikit-learn estimators. Under MPI ``fit`` is collective, and takes this rank's rows."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -16,7 +17,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .algorithms import wiring_for
 from .arrays import Array, Matrix
 from .data.shard import Column, Schema, Shard
+from .data.spellings import key_of
 from .errors import InputError, RunError, require
+from .inference.errors import Inference, check_is_possible
 from .network.network import Network
 from .options import CV, MethodOptions, ModelOptions, StopOptions, check_choice
 from .parallel.failure import guarded
@@ -24,8 +27,10 @@ from .parallel.group import Group
 from .parallel.runtime import Communicator, default_comm
 from .problems.linear import LinearProblem
 from .problems.weighting import checked_weights
+from .report.coefficients import Coefficients
 from .solver.assembly import build_solver
 from .solver.cross_validation import Search
+from .solver.result import Result
 
 
 @dataclass(repr=False, eq=False)
@@ -48,6 +53,7 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
     tol: float = 1e-6
     warm_start: bool = False
     random_state: int | None = 0
+    errors: str | None = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -55,17 +61,29 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
         return tags
 
     def fit(
-        self, X: Any, y: Any, comm: "Communicator | None" = None, sample_weight: Any = None
+        self,
+        X: Any,
+        y: Any,
+        comm: "Communicator | None" = None,
+        sample_weight: Any = None,
+        groups: Any = None,
     ) -> Self:
-        """Fit to the rows of all ranks in ``comm``: by default the world, or this process alone."""
+        """Fit to the rows of all ranks in ``comm``: by default the world, or this process alone.
+
+        ``groups`` name each row's cluster, for ``errors="cluster"``.
+        """
         with guarded(default_comm() if comm is None else comm) as group:
             group.check_same(self.get_params() | {"random_state": None})
             values = self.get_params() | self._model_options()
             values |= {"intercept": self.fit_intercept, "iterations": self.max_iter}
             values["seed"] = group.broadcast(self._seed())
-            model = ModelOptions.pick(values)
+            model = ModelOptions.pick(values | self._inference_options())
             method, stop = MethodOptions.pick(values), StopOptions.pick(values)
-            problem = LinearProblem(group, self._shard(group, X, y, sample_weight), model)
+            shard = self._shard(group, X, y, sample_weight, groups)
+            if model.inference:
+                check_is_possible(shard)
+            problem = LinearProblem(group, shard, model)
+            inference = Inference(group, problem) if model.inference else None
             wiring = wiring_for(method.algorithm, str(self.topology))
             with Network(group, wiring, method.seed) as network:
                 if search := Search(group, problem) if model.l2 == CV else None:
@@ -73,6 +91,9 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
                     problem = search.conclude()
                 warm = self._last_point(group, problem) if self.warm_start else None
                 result = build_solver(group, network, problem, method, stop, warm).solve()
+            self.__dict__.pop("table_", None)
+            if inference and inference.can_conclude(result):
+                result = self._infer(group.fork("monitor"), inference, result, shard)
         result = search.added_to(result) if search else result
         if result.status == "diverged":
             raise RunError(result.message)
@@ -84,6 +105,42 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
 
     def _model_options(self) -> dict[str, Any]:
         raise NotImplementedError
+
+    def _inference_options(self) -> dict[str, Any]:
+        kinds = (None, "model", "robust", "cluster", "cluster:site")
+        check_choice("errors", self.errors, kinds)
+        require(
+            not (self.errors and getattr(self, "class_weight", None)),
+            "class_weight would make the standard errors wrong. Leave it out, or errors.",
+        )
+        errors = "cluster:groups" if self.errors == "cluster" else self.errors
+        return {"inference": bool(errors), "errors": errors}
+
+    def _infer(self, group: Group, inference: Inference, result: Result, shard: Shard) -> Result:
+        lone = inference.disclosures(group, shard) if group.size > 1 else []
+        result, estimates = inference.conclude(group, result)
+        result.bytes["monitor"] += group.total_sent()
+        for warning in inference.warnings + lone + estimates.warnings:
+            warnings.warn(re.sub(r"--errors (\w+)", r"errors='\1'", warning), stacklevel=3)
+        assert shard.schema
+        table = Coefficients(result.x, shard.schema, shard.classes, estimates=estimates)
+        columns = map(np.array, zip(*table.rows(), strict=True))
+        self.table_ = dict(zip(table.header, columns, strict=True))
+        return result
+
+    def _clusters(self, rank: int, rows: int, groups: Any) -> Array | None:
+        require(
+            (groups is None) != (self.errors == "cluster"),
+            "groups are the clusters of errors='cluster'. Give both, or neither.",
+        )
+        if groups is None:
+            return np.full(rows, float(rank)) if self.errors == "cluster:site" else None
+        given = np.asarray(groups, object)
+        require(given.shape == (rows,), f"groups has the shape {given.shape}. Give it {(rows,)}.")
+        names, members = np.unique(given.astype(str), return_inverse=True)
+        gaps = {*names.tolist()} & {"None", "nan", "<NA>", "NaT"}
+        require(not gaps, "groups has missing values. Fill them in, or leave those rows out.")
+        return np.array([*map(key_of, names.tolist())])[members]
 
     def _last_point(self, group: Group, problem: LinearProblem) -> Array | None:
         """Rank 0's, if it has one of this shape."""
@@ -100,11 +157,12 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
             return int(self.random_state.randint(2**31))
         return np.random.randint(2**31) if self.random_state is None else self.random_state
 
-    def _shard(self, group: Group, X: Any, y: Any, sample_weight: Any) -> Shard:
+    def _shard(self, group: Group, X: Any, y: Any, sample_weight: Any, groups: Any) -> Shard:
         with group.together():
             try:
                 X, y = self._validate(X, y, may_be_empty=group.size > 1)
                 weights = self._weights(y, sample_weight)
+                clusters = self._clusters(group.rank, len(y), groups)
             except (ValueError, TypeError) as error:
                 if group.size == 1:
                     raise
@@ -116,6 +174,7 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
         if weighted and weights is None:
             weights = np.ones(len(y))
         if weights is not None and not weights.all():  # they must bring no class of their own
+            clusters = None if clusters is None else clusters[weights > 0]
             X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
         total_rows = int(group.sum(len(y))) if weighted else given
         require(total_rows, "every weight is zero. Give at least one row more.")
@@ -125,7 +184,8 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
         elif not X.flags.writeable:
             X = X.copy()  # read-only arrays would need kernels of their own
         schema = Schema(X.shape[1], columns=tuple(Column(name, ()) for name in names))
-        return Shard(X, *self._targets(group, y), total_rows, schema, weights=weights)
+        targets = self._targets(group, y)
+        return Shard(X, *targets, total_rows, schema, weights=weights, clusters=clusters)
 
     def _validate(self, X: Any, y: Any, may_be_empty: bool) -> tuple[Matrix, Array]:
         numeric = isinstance(self, RegressorMixin)
@@ -162,7 +222,8 @@ class ProxSkipClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
 
     Minimizes the mean loss over all ranks' m rows + l2/2 ‖w‖² + l1 ‖w‖₁. The default l2 of 1/m is
     ``LogisticRegression(C=1)``. The other parameters are the options of ``mpiproxskip run``.
-    Fitting sets ``coef_``, ``intercept_``, ``classes_``, ``n_iter_`` and ``result_``.
+    Fitting sets ``coef_``, ``intercept_``, ``classes_``, ``n_iter_`` and ``result_``; and with
+    ``errors``, which fits without a penalty, ``table_``.
     """
 
     class_weight: Mapping[Any, float] | str | None = None
@@ -231,7 +292,8 @@ class ProxSkipRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
 
     Minimizes half the mean squared error over all ranks' m rows + l2/2 ‖w‖² + l1 ‖w‖₁. The default
     l2 of 1/m is ``Ridge(alpha=1)``. The other parameters are the options of ``mpiproxskip run``.
-    Fitting sets ``coef_``, ``intercept_``, ``n_iter_`` and ``result_``.
+    Fitting sets ``coef_``, ``intercept_``, ``n_iter_`` and ``result_``; and with ``errors``,
+    which fits without a penalty, ``table_``.
     """
 
     loss: str = "squared"

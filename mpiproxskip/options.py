@@ -92,6 +92,10 @@ class ReadOptions(Options):
     encoding: str | None = None
     index_base: int | None = None
     keeps_row_names: bool = False  # as features, to go on with a run that took them for such
+    # Likewise, for a run from before indexes, partitions, categories and totals were heeded.
+    takes_cells_only: bool = field(default=False, repr=False)
+    site_effects: bool = field(default=False, repr=False)
+    cluster: str | None = field(default=None, repr=False)  # a column, or "site"
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, MISSING)
@@ -148,6 +152,8 @@ class ModelOptions(Options):
     node_weights: str = "rows"
     class_weight: str | None = None
     inference: bool = False
+    errors: str | None = field(default=None, repr=False)  # by default the model's
+    reference_level: tuple[str, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         check_choice("loss", self.loss, LOSSES)
@@ -159,8 +165,18 @@ class ModelOptions(Options):
             self.loss == "logistic" or not self.class_weight,
             f"--loss {self.loss} has no classes. Leave out --class-weight.",
         )
+        if not self.cluster:
+            check_choice("errors", self.errors, (None, "model", "robust", "cluster:COLUMN"))
+        require(self.inference or not self.errors, "--errors are those of --inference. Add that.")
+        for entry in self.reference_level:
+            require("=" in entry, f"--reference-level {entry} has no value. Write COLUMN=VALUE.")
         if self.inference:
             self._check_plain()
+
+    @property
+    def cluster(self) -> str | None:
+        kind, _, column = str(self.errors).partition(":")
+        return (column or None) if kind == "cluster" else None
 
     def _check_plain(self) -> None:
         for name in ("l2", "l1", "nonconvex"):

@@ -72,9 +72,8 @@ def by_statsmodels(loss, weighted):
     y = frame.ill == "yes" if loss == "logistic" else frame[LABELS[loss]]
     exposure = {"exposure": frame.years} if loss == "poisson" else {}
     X = design(frame, drop_first=True).assign(intercept=1.0)
-    return sm.GLM(y.astype(float), X, getattr(sm.families, FAMILIES[loss])(), **exposure).fit(
-        tol=1e-13
-    )
+    family = getattr(sm.families, FAMILIES[loss])()
+    return sm.GLM(y.astype(float), X, family, **exposure).fit(tol=1e-13, use_t=loss == "squared")
 
 
 @pytest.mark.parametrize(("loss", "weighted"), CASES)
@@ -84,10 +83,10 @@ def test_the_table_matches_statsmodels(runs, loss, weighted):
     columns = [fit.params, fit.bse, fit.tvalues, fit.pvalues, *fit.conf_int().T.to_numpy()]
     found = coefficients(folder / name)
     assert [*found] == ["coefficient", "std_error", "z", "p_value", "low", "high"]
-    assert sorted(found.index) == sorted(fit.params.index)
+    references = ["ward=general (reference)", "smoker=no (reference)"]
+    assert sorted(found.index) == sorted([*fit.params.index, *references])
     for column, wanted in zip(found, columns, strict=True):
-        rtol = 1e-3 if column == "p_value" else 1e-5
-        assert np.allclose(found[column][fit.params.index], wanted, rtol=rtol, atol=0), column
+        assert np.allclose(found[column][fit.params.index], wanted, rtol=1e-6, atol=0), column
     assert "ward=general, smoker=no" in printed.replace("'", "") and "std_error" in printed
     sent, triangle = summary(folder / name), 2 * 2 * 8 * (7 * 8 // 2)
     assert triangle < sent["inference"]["bytes"] < 2.5 * triangle and sent["bytes"]["load"] == 0

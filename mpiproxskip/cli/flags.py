@@ -105,7 +105,7 @@ FORMAT: Flags = {
     "--na-value": _value(
         as_typed, "TEXT", "A further marker of missing values; repeatable.", multiple=True
     ),
-    "--sheet": _value(as_typed, "NAME", "A workbook's sheet. [the first]"),
+    "--sheet": _value(as_typed, "NAME", "A workbook's sheet. [the first table]"),
     "--header/--no-header": {"default": None, "help": "Whether a table has a header. [detected]"},
     "--delimiter": _value(str, "CHAR", "A table's separator, or 'tab'. [detected]"),
     "--decimal": _value(str, "MARK", "'.' or ','; the other may then group digits. [detected]"),
@@ -122,6 +122,17 @@ MODEL: Flags = {
     "--standardize": _switch("Fit as if each feature had unit variance."),
     "--class-weight": _one_of(("balanced",), "Give each class the same total weight."),
     "--node-weights": _one_of(NODE_WEIGHTS, "Weigh nodes by their rows, or equally. [rows]"),
+}
+
+STATISTICS: Flags = {
+    "--inference": _switch("Fit with no penalty, and add standard errors."),
+    "--errors": _value(
+        as_typed, "KIND", "model (default), robust, cluster:COLUMN or cluster:site."
+    ),
+    "--reference-level": _value(
+        as_typed, "COLUMN=VALUE", "Its reference category; repeatable. [the first]", multiple=True
+    ),
+    "--site-effects": _switch("Add a categorical column, site, with the name of each row's file."),
 }
 
 METHOD: Flags = {

@@ -30,6 +30,12 @@ def strings(cells: Sequence[str]) -> Any:
     return strings_in(b"".join(encoded), ends)
 
 
+def repeated(cell: str, times: int) -> Any:
+    return strings_in(
+        cell.encode() * times, np.arange(times + 1, dtype=np.int32) * len(cell.encode())
+    )
+
+
 def strings_in(text: Any, ends: Array) -> Any:
     """``ends`` are int32, after a 0."""
     return pa.StringArray.from_buffers(len(ends) - 1, pa.py_buffer(ends), pa.py_buffer(text))

@@ -13,6 +13,7 @@ from ..arrays import Array
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?"})
 # Stata's and SAS's dots, SPSS's and SQL's words. Among words they might be meant as such.
 _MARKER = re.compile(r"\.[a-z_]?|\\N|#NULL!|\$?SYSMIS|\(null\)|None", re.IGNORECASE)
+ERROR = re.compile(r"#(REF!|VALUE!|DIV/0!|NAME\?|NUM!|N/A|NULL!|SPILL!|CALC!|ERROR!)|Err:5\d\d")
 ROW_NAMES = re.compile(r"Unnamed: 0(\.\d+)?|row[._ ]?names", re.IGNORECASE)
 NUMBER = re.compile(r"[+\-−]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")  # with either decimal mark
 
@@ -32,6 +33,17 @@ def is_marker(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return NUMBER.fullmatch(cell.strip()) is not None
+
+
+def are_codes(cells: Sequence[str]) -> bool:
+    """Whether digits are padded with zeros, as in postcodes."""
+    filled = [cell for cell in map(str.strip, cells) if not is_missing(cell)]
+    return all(map(str.isdecimal, filled)) and any(c[0] == "0" and len(c) > 1 for c in filled)
+
+
+def repeat(cells: Sequence[str]) -> bool:
+    """As categories do, and ids do not."""
+    return 2 * len(set(cells)) <= len(cells)
 
 
 def name_key(name: str) -> str:

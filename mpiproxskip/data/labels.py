@@ -43,6 +43,7 @@ class Labels:
         self.as_text = False
         self._entries = array("d")
         self._spellings: list[Spelling] = []
+        self._files: list[tuple[str, int]] = []  # each with its first row
         self.begin_file("")
 
     def __len__(self) -> int:
@@ -51,6 +52,7 @@ class Labels:
     def begin_file(self, site: str, style: NumberStyle | None = None) -> None:
         self._site, self._style = site, style or NumberStyle()
         self._codes: dict[str, int] = {}
+        self._files.append((site, len(self)))
 
     def extend(self, cells: Sequence[str], place: Callable[[int], str]) -> None:
         """Add rows; ABSENT marks one with no label. ``place(i)`` says where cell i stands."""
@@ -91,6 +93,18 @@ class Labels:
 
     def keep(self, rows: Array) -> None:
         self._entries = array("d", np.frombuffer(self._entries)[rows].tobytes())
+        before = np.append(0, rows.cumsum())
+        self._files = [(site, int(before[first])) for site, first in self._files]
+
+    def sites(self) -> Array:
+        """Each row's file, by its key."""
+        names, firsts = zip(*self._files, strict=True)
+        return np.repeat([*map(spellings.key_of, names)], np.diff([*firsts, len(self)]))
+
+    def values(self) -> Array:
+        """NaN for a word."""
+        entries, numbers = np.frombuffer(self._entries), [s.value for s in self._spellings]
+        return entries if self.regression else np.array(numbers)[entries.astype(np.intp)]
 
     def lacking(self, markers: Callable[[str], bool] = lambda text: False) -> Array:
         """The rows without a label. Among numbers, ``markers`` tells further words for none."""

@@ -18,6 +18,7 @@ from .dealing import deal
 from .formats.choice import look_at, read_files
 from .labels import Labels
 from .partition import owners
+from .paths import partitions_in
 from .piece import DENSE_FROM, Piece, Request
 from .shard import Schema, Shard
 from .sources import RANK, find_files
@@ -43,7 +44,8 @@ def load_shard(group: Group, data: DataOptions, options: ReadOptions, loss: str)
     stay = piece.one_each and not idle and data.partition == "iid"
     features, schema = piece.features, piece.schema
     targets, _ = piece.labels.encode(classes)
-    weights, exposure = piece.weights, piece.exposure
+    by_file = options.cluster and piece.clusters is None
+    beside = [piece.weights, piece.exposure, piece.labels.sites() if by_file else piece.clusters]
     warnings += piece.warnings
     del piece  # so that each step below frees the copy before it
     if any_sparse and entries < DENSE_FROM * total * schema.features:
@@ -55,13 +57,11 @@ def load_shard(group: Group, data: DataOptions, options: ReadOptions, loss: str)
         with group.charging("load"):
             count = 0 if classes is None else len(classes)
             ranks = owners(group, group.size, targets, count, data, (before, total))
-            features, (targets, weights, exposure) = deal(
-                group, features, [targets, weights, exposure], ranks, entries / total
+            features, (targets, *beside) = deal(
+                group, features, [targets, *beside], ranks, entries / total
             )
     partition = "per node" if stay else data.partition
-    return Shard(
-        features, targets, classes, total, schema, notes, warnings, partition, weights, exposure
-    )
+    return Shard(features, targets, classes, total, schema, notes, warnings, partition, *beside)
 
 
 def _census(name: str, labels: Labels, each: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
@@ -98,5 +98,7 @@ def read_piece(
     request = replace(request, paths=files.own, shared=bool(files.shared), stay=files.one_each)
     piece = read_files(request, files.shared)
     piece.notes[:0], piece.one_each = files.notes, files.one_each
+    if not piece.schema.columns and len({str(partitions_in(path)) for path in files.every}) > 1:
+        piece.notes.append("the folders' names hold columns, which only tables can take in")
     piece.source = ", ".join(map(str, files.own))
     return piece

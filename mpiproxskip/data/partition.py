@@ -73,11 +73,18 @@ def shuffled(positions: Array, total: int, seed: int) -> Array:
     return result.view(np.int64)
 
 
-def places_within(group: Group, keys: Array, count: int) -> tuple[Array, Array]:
-    """Each row's place among all rows with its key, in file order; and the rows per key."""
-    own = np.bincount(keys, minlength=count)
+def places_within(
+    group: Group, keys: Array, count: int, copies: Array | None = None
+) -> tuple[Array, Array]:
+    """Each row's place among all rows with its key, in file order; and the rows per key.
+
+    A row may stand for several ``copies``, and then it gets the first one's.
+    """
+    own, order = np.bincount(keys, copies, count).astype(np.int64), np.argsort(keys, kind="stable")
     places = np.empty(len(keys), np.int64)
-    places[np.argsort(keys, kind="stable")] = np.arange(len(keys))
+    places[order] = (
+        np.arange(len(keys)) if copies is None else copies[order].cumsum() - copies[order]
+    )
 
     def running(each: list[Array]) -> list[Array]:
         ends = np.cumsum(each, axis=0)

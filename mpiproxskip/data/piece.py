@@ -14,6 +14,7 @@ from ..errors import require
 from ..options import ReadOptions, flag
 from ..parallel.group import Group
 from .labels import Labels
+from .paths import SITE
 from .shard import Schema
 
 DENSE_FROM = 1 / 3  # share of non-zeros from which dense rows are faster, and hardly larger
@@ -36,6 +37,11 @@ class Request:
         """This rank's range of a file's ``total`` bytes or rows."""
         return self.group.share(total) if self.shared else (0, total)
 
+    @property
+    def heeds_declarations(self) -> bool:
+        """Runs and models from before there were any go on without."""
+        return self.stored.heeds_declarations if self.stored else not self.options.takes_cells_only
+
     def site(self, path: Path) -> str:
         """What a file is called beside the others."""
         return "" if self.shared else str(path)
@@ -44,6 +50,11 @@ class Request:
         for name in names:
             given = getattr(self.options, name)
             require(not given, f"{self.name} is not a table. Leave out {flag(name)}.")
+        require(
+            self.options.cluster in (None, SITE),
+            f"{self.name} is not a table, so it has no column to cluster by. Use --errors robust, "
+            "or cluster:site.",
+        )
         require(
             not (self.stored and self.stored.exposure),
             f"{self.name} is not a table, and the model needs an exposure column. Give a table.",
@@ -64,6 +75,7 @@ class Piece:
     one_each: bool = False
     weights: Array | None = None
     exposure: Array | None = None
+    clusters: Array | None = None
 
     def targets(self, classes: Array | None) -> Array:
         """As ``Labels.encode``, with no label for a skipped row."""

@@ -36,6 +36,9 @@ class Schema:
     na_values: tuple[str, ...] = ()
     weights: str | None = None  # a column's name
     exposure: str | None = None
+    clusters: str | None = None
+    has_site_effects: bool = False
+    heeds_declarations: bool = False
 
     def feature_names(self) -> Sequence[str | int]:
         """By the user's own columns, and ``column=value`` for a category; else by their index."""
@@ -72,6 +75,7 @@ class Shard:
     partition: str = ""
     weights: Array | None = None  # (rows,), above 0
     exposure: Array | None = None
+    clusters: Array | None = None  # (rows,), by ``spellings.key_of``
 
     def arrays(self) -> list[Array]:
         data = self.features

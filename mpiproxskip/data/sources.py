@@ -13,6 +13,7 @@ from ..parallel.group import Group
 from . import named
 from .cells import listing, natural
 from .formats.archives import is_data
+from .paths import is_partition, site_names
 
 RANK = "{rank}"
 
@@ -22,6 +23,7 @@ class Files(NamedTuple):
     shared: Any  # for one file, of which every rank reads a part: what rank 0 saw in it
     one_each: bool
     notes: list[str]
+    every: Sequence[Path] = ()  # if this rank knows them
 
 
 def find_files(
@@ -32,13 +34,16 @@ def find_files(
         require(len(sources) == 1, "with {rank} in --data, give it only once.")
         return _numbered(group, sources[0], training)
 
-    def survey() -> tuple[list[Path], list[int], Any]:
+    def survey() -> tuple[list[Path], list[int], Any, list[str]]:
         paths, sizes = _listed(sources)
-        return paths, sizes, look_at(paths[0]) if len(paths) == 1 else None
+        folders = (each for s in sources if user_path(s).is_dir() for each in _within(user_path(s)))
+        passed = sorted(each.name for each in folders if each.is_dir())
+        notes = [f"passed over the folders {listing(passed)}; a glob reads them"] * bool(passed)
+        return paths, sizes, look_at(paths[0]) if len(paths) == 1 else None, notes
 
-    paths, sizes, shared = group.on_root(survey)
+    paths, sizes, shared, notes = group.on_root(survey)
     if shared:
-        return Files(paths, shared, False, [])
+        return Files(paths, shared, False, notes)
     one_each = len(paths) == group.size
     # Whole files, in order, with about as many bytes for each rank.
     middles = (np.cumsum(sizes) - np.array(sizes) / 2) / max(sum(sizes), 1)
@@ -46,13 +51,13 @@ def find_files(
     lots = [
         [p for p, r in zip(paths, readers, strict=True) if r == rank] for rank in range(group.size)
     ]
-    return Files(lots[group.rank], None, one_each, [_who_reads(lots)])
+    return Files(lots[group.rank], None, one_each, [_who_reads(lots), *notes], paths)
 
 
 def _who_reads(lots: list[list[Path]]) -> str:
-    distinct = len({path.name for lot in lots for path in lot}) == sum(map(len, lots))
+    names = site_names([path for lot in lots for path in lot])
     shares = [
-        f"rank {rank} reads {listing([path.name if distinct else path for path in lot], 3)}"
+        f"rank {rank} reads {listing([names[path] for path in lot], 3)}"
         for rank, lot in enumerate(lots)
         if lot
     ]
@@ -71,16 +76,20 @@ def _listed(sources: Sequence[str]) -> tuple[list[Path], list[int]]:
     return paths, [path.stat().st_size for path in paths]
 
 
+def _within(folder: Path) -> list[Path]:
+    """With what lies in its partitions."""
+    found = [each for each in folder.iterdir() if is_data(each) or _is_partition(each)]
+    return [p for each in found for p in (_within(each) if _is_partition(each) else [each])]
+
+
+def _is_partition(path: Path) -> bool:
+    return is_partition(path) and path.is_dir() and not path.is_symlink()
+
+
 def _expanded(source: str) -> list[Path]:
     path = user_path(source)
     if path.is_dir() and source not in named.PUBLISHED:
-        found = [each for each in path.iterdir() if is_data(each)]
-        below = [each.name for each in found if each.is_dir() and "=" in each.name]
-        require(
-            not below,
-            f"{path} keeps a column in the names of its folders, such as {listing(below, 1)}. Save "
-            "it without partitions.",
-        )
+        found = _within(path)
     elif glob.escape(source) != source and not path.exists():
         found = [Path(each) for each in glob.glob(str(path), recursive=True)]
         found = [each for each in found if not each.name.startswith(("_", "~$"))]

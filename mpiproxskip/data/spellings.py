@@ -1,5 +1,6 @@
 """Words that plainly mean the same, and sites whose words do not seem to."""
 
+import hashlib
 import re
 import unicodedata
 from collections import Counter, defaultdict
@@ -16,6 +17,12 @@ def _key(word: str) -> str:
     if match := _WHOLE.fullmatch(word):
         return match[1]
     return word.lower() if word.lower() in TRUTHS else word
+
+
+def key_of(word: str) -> float:
+    """A number above 0 that stands for the word, and is the same on every rank."""
+    digest = hashlib.blake2b(_key(word).encode(errors="replace"), digest_size=7).digest()
+    return float(1 + (int.from_bytes(digest) >> 3))
 
 
 def merged(subject: str, words: Iterable[str]) -> tuple[dict[str, str], list[str]]:

@@ -4,6 +4,7 @@ import os
 import resource
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,6 +54,12 @@ def _shared_limits() -> Iterator[tuple[int, str]]:
             os.environ["SLURM_CPUS_ON_NODE"]
         )
         yield megabytes << 20, "the SLURM job's --mem"
+    yield from ((size, "the cap on the job or container") for size in _cgroup_limits())
+
+
+@cache
+def _cgroup_limits() -> list[int]:
+    sizes = []
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controllers, name = line.split(":", 2)
@@ -60,7 +67,8 @@ def _shared_limits() -> Iterator[tuple[int, str]]:
             for folder in (own, *own.parents):
                 for file in ("memory.max", "memory.limit_in_bytes"):
                     with suppress(OSError, ValueError):
-                        yield int((folder / file).read_text()), "the cap on the job or container"
+                        sizes.append(int((folder / file).read_text()))
+    return sizes
 
 
 def out_of_memory() -> str:

@@ -26,7 +26,7 @@ class Console:
         self._is_root = is_root
         self._speaks = is_root and not quiet
         self._first_parameters: dict[str, Any] = {}
-        self.largest: list[str] = []  # lines on the coefficients, for the conclusion
+        self.coefficients = "", list[str]()  # a heading and lines, for the conclusion
 
     def say(self, text: str) -> None:
         if self._speaks:
@@ -125,8 +125,8 @@ class Console:
         self.entry("result", f"{outcome} after {work}{value}")
         if summary["status"] == "converged" and (remark := summary["message"].partition("; ")[2]):
             self.entry("", remark)
-        for number, line in enumerate(self.largest):
-            self.entry("" if number else "largest", line)
+        for number, line in enumerate(self.coefficients[1]):
+            self.entry("" if number else self.coefficients[0], line)
         for name, score in summary.get("scores", {}).items():
             self.entry(name, in_words(score))
         parts = ", ".join(f"{account} {in_bytes(count)}" for account, count in sent.items())

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..parallel.group import Group
 from .scores import class_scores, class_sums, deviance, regression_scores
 
-FORMAT_VERSION = 2  # 1 had no loss, and in its schema no weights, exposure or na_values
+FORMAT_VERSION = 3  # earlier schemas lack fields, whose defaults are how they read; 1 had no loss
 
 
 class Rows(Protocol):

@@ -50,11 +50,11 @@ class Search:
 
     def __init__(self, group: Group, problem: LinearProblem) -> None:
         self._group, self._problem = group, problem
-        self.grid = 10 ** (POWERS - round(math.log10(problem.shard.total_rows)))
-        self.folds = _folds(group, problem)
-        self._masses = group.sum(
-            np.bincount(self.folds, problem.weight * problem.loss.weights, FOLDS)
-        )
+        copies, self.splits_rows = _copies(group, problem)
+        rows = problem.total_weight if self.splits_rows else problem.shard.total_rows
+        self.grid = 10 ** (POWERS - round(math.log10(rows)))
+        self._shares = _shares(group, problem, copies)
+        self._masses = group.sum(self._shares @ (problem.weight * problem.loss.weights))
         points, losses = np.tile(problem.start, (FOLDS, 1)), np.zeros((len(self.grid), FOLDS))
         moves = np.zeros((FOLDS, MOVES, len(problem.start)))
         self.course = Course(points, moves, losses, np.zeros(len(ACCOUNTS), np.int64))
@@ -82,14 +82,19 @@ class Search:
                 raise RunError(f"in cross-validation at --l2 {problem.l2:.3g}, {result.message}")
             if (closer := solver.rule.criterion.closer) is not None:
                 result = replace(result, x=solver.problem.in_data_units(closer))
-            course.losses[step, fold] = self._problem.on_rows(self.folds == fold).value(result.x)
+            course.losses[step, fold] = self._part(self._shares[fold]).value(result.x)
             self._note(fold, result, perf_counter() - began)
             if report:
                 report(course.fits, course.losses.size)
         return True
 
+    def _part(self, shares: Array) -> LinearProblem:
+        part = self._problem.on_rows(shares > 0)
+        part.loss.weights = part.loss.weights * shares[shares > 0]
+        return part
+
     def _without(self, fold: int, l2: float) -> LinearProblem:
-        part = self._problem.on_rows(self.folds != fold)
+        part = self._part(1 - self._shares[fold])
         part.weight *= self._masses.sum() / (self._masses.sum() - self._masses[fold])
         part.l2 = float(l2)
         return part
@@ -154,19 +159,32 @@ class Search:
         }
 
 
-def _folds(group: Group, problem: LinearProblem) -> Array:
-    """Rows are dealt to the folds in turn: class by class, and within a class rank by rank."""
+def _copies(group: Group, problem: LinearProblem) -> tuple[Array, bool]:
+    """The rows that each stands for, and whether any is more than one. Whole weights count rows."""
+    ones, weights = np.ones(problem.rows, np.int64), problem.shard.weights
+    if weights is None or not problem.shard.total_rows < problem.total_weight < 2**53:
+        return ones, False
+    return (ones, False) if group.max((weights % 1).max(initial=0)) else (weights.astype(int), True)
+
+
+def _shares(group: Group, problem: LinearProblem, copies: Array) -> Array:
+    """Each fold's part of each row. Rows are dealt in turn: by class, and within one by rank.
+
+    Copies after a row's second fall at random, or all folds would be alike and prefer no penalty.
+    """
     targets, classes = problem.loss.targets, problem.shard.classes
     if classes is None:  # counts above zero are spread like a class
         keys, names = (targets > 0) & (problem.options.loss == "poisson"), ["", "a count above 0"]
     else:
         keys, names = targets, [f"the label {name!r}" for name in classes.tolist()]
-    keys = keys.astype(np.intp)
-    places, sizes = places_within(group, keys, len(names))
+    keys, dealt = keys.astype(np.intp), np.minimum(copies, 2)
+    places, sizes = places_within(group, keys, len(names), dealt)
     require(sizes.sum() >= FOLDS, f"--l2 cv needs {FOLDS} rows or more. Give --l2 a number.")
     for name, size in zip(names, sizes.tolist(), strict=True):
         require(
             size != 1 or not name,
             f"only one row has {name}, too few to fit on and to test on. Give --l2 a number.",
         )
-    return ((sizes.cumsum() - sizes)[keys] + places) % FOLDS
+    places += (sizes.cumsum() - sizes)[keys]
+    counts = np.random.default_rng(group.rank).multinomial(copies - dealt, [1 / FOLDS] * FOLDS).T
+    return (counts + ((np.arange(FOLDS)[:, None] - places) % FOLDS < dealt)) / copies

@@ -12,6 +12,7 @@ Identity = dict[str, Any]  # all that decides a run's iterates, as JSON
 _UNSAID: dict[str, Any] = {"link_loss": 0.0, "inference": False, "neighbours_only": False}
 _UNSAID |= dict.fromkeys(("weights", "exposure", "class_weight", "gossip_steps", "as_published"))
 _UNSAID |= dict.fromkeys(("set", "problem", "link", "slow_node", "simulate", "ranks_per_host"))
+_UNSAID |= dict.fromkeys(("errors", "reference_level", "site_effects"))
 _SIZED_BY_RANKS = ("topology", "ranks_per_host", "senders", "cohort", "slow_node")
 _CHECKSUMS = {
     "source": "the plug-in's source",

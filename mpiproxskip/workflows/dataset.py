@@ -10,6 +10,8 @@ from scipy import sparse
 from ..arrays import Array
 from ..data.load import load_shard
 from ..data.shard import Schema
+from ..inference.errors import Estimates, Inference, check_is_possible
+from ..inference.references import without_references
 from ..network.network import Network
 from ..parallel.group import Group
 from ..problems.linear import LinearProblem
@@ -19,28 +21,32 @@ from ..report.model import Model
 from ..solver.handover import CONTENT_MODULUS
 from ..solver.reference import reference_optimum
 from ..solver.result import Result
-from . import inference
 from .settings import Settings
 from .subject import NamedProblem, Subject
 
 
 class Dataset(Subject):
     problem: LinearProblem
+    estimates: Estimates | None = None  # once there are standard errors
 
     def __init__(self, group: Group, settings: Settings, network: Network | None = None) -> None:
         """Once the rows are dealt, the group is confined to any ``network``."""
         super().__init__(group)
         self._data = settings.data
-        self.shard = fitted = load_shard(group, settings.data, settings.read, settings.model.loss)
+        self.shard = load_shard(group, settings.data, settings.read, settings.model.loss)
         if network:
             network.confine(group)
         self.schema = self.shard.schema or Schema(self.shard.features.shape[1])
-        self._fitted_features: Array | slice = slice(None)
-        if settings.model.inference:
-            fitted, self._fitted_features = inference.without_references(fitted)
-        self.problem = LinearProblem(group, fitted, settings.model)
-        if settings.model.inference:
-            inference.check_enough_rows(self.problem)
+        model, self.inference = settings.model, None
+        self._coding = without_references(group, self.shard, model, settings.read.takes_cells_only)
+        if model.inference:
+            check_is_possible(self._coding.shard)
+        self.problem = LinearProblem(group, self._coding.shard, model)
+        if model.inference:
+            self.inference = inference = Inference(group, self.problem)
+            self.problem.shard.warnings += inference.warnings
+            if self.shard.partition == "per node" and group.size > 1:
+                self.problem.shard.warnings += inference.disclosures(group, self.shard)
         self._loaded(self.shard.checksum())
 
     @cached_property
@@ -50,12 +56,11 @@ class Dataset(Subject):
     def _find_optimum(self, group: Group) -> Array:
         return reference_optimum(group, self.problem)
 
-    def write(
-        self, folder: Path, summary: dict[str, Any], result: Result, errors: Array | None = None
-    ) -> None:
+    def write(self, folder: Path, summary: dict[str, Any], result: Result) -> None:
         model = self.model(result)
-        fit = (model, self.coefficients(result, errors)) if model else None
-        write_run(folder, summary, result.trace, fit)
+        write_run(
+            folder, summary, result.trace, (model, self.coefficients(result)) if model else None
+        )
 
     def model(self, result: Result) -> Model | None:
         """Local."""
@@ -63,16 +68,16 @@ class Dataset(Subject):
             return None
         problem = self.problem
         coef = np.zeros((problem.outputs, self.schema.features))
-        coef[:, self._fitted_features] = problem.coefficients(result.x)
+        coef[:, self._coding.kept] = problem.coefficients(result.x)
         intercept = problem.intercepts(result.x).sum(axis=1)
         if problem.outputs == 1:
             coef, intercept = coef[0], intercept[0]
         return Model(coef, intercept, self.shard.classes, self.schema, problem.options.loss)
 
-    def coefficients(self, result: Result, errors: Array | None = None) -> Coefficients:
+    def coefficients(self, result: Result) -> Coefficients:
         """Local."""
-        fitted = self.problem.shard
-        return Coefficients(result.x, fitted.schema or self.schema, fitted.classes, errors)
+        parts = self.schema, self.shard.classes, self._coding.references, self.estimates
+        return Coefficients(result.x, *parts)
 
     def describe(self) -> dict[str, Any]:
         """Local."""

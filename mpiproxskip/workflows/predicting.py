@@ -43,7 +43,7 @@ def write_predictions(
             [""] * len(row) if gap else row for row, gap in zip(rows, piece.incomplete, strict=True)
         ]
         piece.notes.append(
-            f"{piece.incomplete.sum():,} rows with missing values have no prediction"
+            f"{piece.incomplete.sum():,} rows with missing values or totals have no prediction"
         )
     if out:
         with files.writing(Path(out)):

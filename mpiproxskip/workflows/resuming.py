@@ -29,8 +29,8 @@ def as_it_began(group: Group, folder: Path, settings: Settings) -> Settings:
 
     if not (saved := group.on_root(saved_options)):
         return settings
-    if saved.get("keeps_row_names", True):
-        settings = replace(settings, read=replace(settings.read, keeps_row_names=True))
+    habits = {name: saved.get(name, True) for name in ("keeps_row_names", "takes_cells_only")}
+    settings = replace(settings, read=replace(settings.read, **habits))
     if "neighbours_only" not in saved and settings.topology == f"{HOSTS}{saved.get('topology')}":
         settings = replace(settings, topology=saved["topology"])  # under the job scripts
     return settings

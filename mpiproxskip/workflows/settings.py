@@ -27,7 +27,14 @@ from ..plugins.choices import Choices, built, chosen, options_of
 from ..problems.custom import Problem, problem_named
 
 ONLY_IF_GIVEN: tuple[str, ...] = ("gossip_steps", "as_published", "set", "problem")
-ONLY_IF_GIVEN += ("link", "slow_node", "ranks_per_host")
+ONLY_IF_GIVEN += (
+    "link",
+    "slow_node",
+    "ranks_per_host",
+    "errors",
+    "reference_level",
+    "site_effects",
+)
 INFERENCE_TOL = 1e-8  # tol is relative to all the coefficients, and people read the small ones too
 
 
@@ -76,7 +83,8 @@ class Settings:
         )
         graph, confined = values.get("topology") or "ring", bool(values.get("neighbours_only"))
         topology, along, file, _ = wiring_for(method.algorithm, graph, confined)
-        read, reference = ReadOptions.pick(values), bool(values.get("reference"))
+        read = ReadOptions.pick({**values, "cluster": model.cluster})
+        reference = bool(values.get("reference"))
         problem, per_host = values.get("problem"), values.get("ranks_per_host")
         check_count("ranks_per_host", per_host)
         further = along, problem, file, per_host
@@ -122,6 +130,7 @@ class Settings:
         records = (self.data, self.read, self.model, self.method, self.stop)
         settings = {name: value for record in records for name, value in vars(record).items()}
         del settings["data"], settings["iterations"]  # the file may move, and the run grow
+        del settings["cluster"]  # which is part of errors
         settings["no_intercept"] = not settings.pop("intercept")
         settings |= {"topology": self.wiring.graph, "reference": self.reference}
         settings |= {"neighbours_only": bool(self.along), "ranks_per_host": self.ranks_per_host}

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from ..arrays import Array
 from ..data.load import distinct_notes, read_piece
 from ..data.piece import Piece
 from ..errors import InputError, RunError, require
+from ..inference.errors import Inference
 from ..network.alternatives import alternatives
 from ..network.network import Network
 from ..options import CV, Options, check_number
@@ -37,7 +37,6 @@ from ..solver.state import State, nest, part, restored, state_of
 from . import resuming
 from .claiming import Claim, claiming
 from .dataset import Dataset, subject_of
-from .inference import standard_errors
 from .settings import Settings
 from .subject import Subject
 
@@ -192,6 +191,9 @@ class Training:
         course = restored(search.course, part(state, "search"))
         if handover.RANKS in state and course.fits < course.losses.size:
             self._console.warn("the folds depend on the ranks, so cross-validation starts again.")
+        elif course.fits and self._settings.read.takes_cells_only and search.splits_rows:
+            self._console.warn("counted rows now go to several folds, so the search starts again.")
+            state.clear()
         else:
             search.course = course
         supervisor = self._supervisor(lambda _: self._checkpoint(checkpoints, {}))
@@ -211,7 +213,8 @@ class Training:
         unsaid: dict[str, Any] = dict.fromkeys(
             ("label", "weights", "exposure", "index_base", "sheet")
         )
-        options, loss = replace(self._settings.read, drop=(), **unsaid), self._settings.model.loss
+        options = replace(self._settings.read, drop=(), cluster=None, site_effects=False, **unsaid)
+        loss = self._settings.model.loss
         with self._group.charging("load"):
             piece = read_piece(self._group, [source], options, loss, dataset.schema)
             targets = piece.targets(dataset.shard.classes)
@@ -279,21 +282,17 @@ class Training:
         identity: Identity,
         test: tuple[Piece, Array] | None,
     ) -> dict[str, Any]:
-        group, scores, write = self._group.fork("monitor"), {}, subject.write
+        group, scores, more = self._group.fork("monitor"), {}, dict[str, Any]()
         goes_on, failure = solver.could_go_on, None
-        # One that is interrupted may yet recover, but leaves no model that is worse than none.
-        fit = replace(result, status="diverged") if solver.got_worse and goes_on else result
         try:
             if goes_on:  # first, since time may be short
                 self._checkpoint(checkpoints, solver.last_state)
         except RunError as error:
             failure = error  # the model may still fit
-        errors, more = None, dict[str, Any]()
-        if isinstance(subject, Dataset) and self._settings.model.inference:
-            errors, sent = self._infer(subject, result)
-            write = partial(subject.write, errors=errors)
-            result.bytes["monitor"] += sent
-            more["inference"] = {"bytes": sent}
+        if isinstance(subject, Dataset) and subject.inference:
+            result, more["inference"] = self._infer(subject, subject.inference, result)
+        # One that is interrupted may yet recover, but leaves no model that is worse than none.
+        fit = replace(result, status="diverged") if solver.got_worse and goes_on else result
         if self._search:
             result, more["cv"] = self._search.added_to(result), self._search.describe()
         if isinstance(subject, Dataset) and (model := subject.model(fit)):
@@ -302,7 +301,7 @@ class Training:
             )
             for name, (rows, targets) in sets.items():
                 scores[name] = model.score(group, model.scores(rows), targets, rows.weights)
-            self._console.largest = subject.coefficients(fit, errors).largest()
+            self._console.coefficients = subject.coefficients(fit).printed()
         more |= {"scores": scores, "scoring": {"bytes": group.total_sent()}, "identity": identity}
         collectives = by_account(self._group.ledger.collectives)
         # All are yet to hear that the folder is written.
@@ -311,7 +310,7 @@ class Training:
 
         def write_folder() -> None:
             self._claim.check()
-            write(self.folder, summary, fit)
+            subject.write(self.folder, summary, fit)
 
         if goes_on:
             group.once_on_root(write_folder)
@@ -321,13 +320,19 @@ class Training:
             raise failure
         return summary
 
-    def _infer(self, dataset: Dataset, result: Result) -> tuple[Array | None, int]:
-        """The standard errors if the run has reached the optimum, and the bytes for them."""
-        cause = result.message.partition(": ")[2]
-        require(result.status != "stalled", f"--inference needs the optimum, but {cause}")
-        if result.status not in ("converged", "diverged"):
-            self._console.warn("there are no standard errors, since the run has not converged.")
-        if result.status != "converged":
-            return None, 0
+    def _infer(
+        self, dataset: Dataset, inference: Inference, result: Result
+    ) -> tuple[Result, dict[str, Any]]:
+        """If the run has reached the optimum, the dataset gets its estimates."""
+        if not inference.can_conclude(result):
+            cause = result.message.partition(": ")[2]
+            require(result.status != "stalled", f"--inference needs the optimum, but {cause}")
+            if result.status != "diverged":
+                self._console.warn("there are no standard errors, since the run has not converged.")
+            return result, {"bytes": 0}
         group = self._group.fork("monitor")
-        return standard_errors(group, dataset.problem, result.x), group.total_sent()
+        result, dataset.estimates = inference.conclude(group, result)
+        for warning in (estimates := dataset.estimates).warnings:
+            self._console.warn(warning)
+        result.bytes["monitor"] += (sent := group.total_sent())
+        return result, {"bytes": sent, **estimates.about, "warnings": estimates.warnings}

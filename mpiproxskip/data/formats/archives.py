@@ -14,6 +14,7 @@ from typing import Any
 from ...errors import InputError, require
 from ...parallel import once
 from ..cells import listing
+from .expansion import Watched, check_unpacked
 
 ZIP = b"PK\x03\x04"
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
@@ -49,15 +50,16 @@ def open_bytes(path: Path) -> Iterator[Any]:
         require(path.exists(), f"{path} does not exist. Check the path.")
         require(path.is_file(), f"{path} is not a regular file. Give the path of one.")
         with ExitStack() as stack:
-            stream: Any = stack.enter_context(open(path, "rb"))
+            stream: Any = (packed := stack.enter_context(open(path, "rb")))
             if stream.peek(4).startswith(ZIP):
                 archive = stack.enter_context(zipfile.ZipFile(stream))
                 stream.seek(0)
                 if member := _only_table(path, archive):
+                    check_unpacked(path, member.compress_size, member.file_size)
                     stream = stack.enter_context(archive.open(member))
             magic = stream.peek(6)
             opener = next((o for m, o in _DECOMPRESSORS.items() if magic.startswith(m)), None)
-            stream = opener(stream) if opener else stream
+            stream = Watched(path, opener(stream), packed) if opener else stream
             yield stream if isinstance(stream, io.BufferedReader) else once.stream(path, stream)
     except PermissionError:
         raise InputError(f"{path} may not be read. Check its permissions.") from None

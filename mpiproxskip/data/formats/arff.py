@@ -5,6 +5,8 @@ import io
 import re
 
 from ...errors import InputError, require
+from ..cells import clean
+from .expansion import check_cells, own_room
 from .text import TextFile
 
 _WORD = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
@@ -17,14 +19,15 @@ def looks_like_arff(lines: list[str]) -> bool:
     return first.lstrip().lower().startswith("@relation")
 
 
-def arff_as_csv(file: TextFile) -> tuple[bytes, tuple[int, ...]]:
-    """With the positions of the nominal attributes."""
+def arff_as_csv(file: TextFile) -> tuple[bytes, dict[int, tuple[str, ...]]]:
+    """With the values of the nominal attributes, by position."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     names: list[str] = []
     defaults: list[str] = []  # of a sparse row
-    nominal, in_data = [], False
-    for number, line in enumerate(file.decode_any(b"".join(file.chunks())).split("\n"), 1):
+    nominal, in_data = dict[int, tuple[str, ...]](), False
+    lines = file.decode_any(b"".join(file.chunks())).split("\n")
+    for number, line in enumerate(lines, 1):
         line, cells = line.strip(), []
         if line.startswith("%") or not line:
             pass
@@ -36,15 +39,16 @@ def arff_as_csv(file: TextFile) -> tuple[bytes, tuple[int, ...]]:
                     f"{file.path}, line {number}: this is not {{index value, ...}}. Correct it."
                 ) from None
         elif match := _ATTRIBUTE.fullmatch(line):
-            is_nominal = match[2].startswith("{")
-            nominal += [len(names)] * is_nominal
+            if match[2].startswith("{"):
+                nominal[len(names)] = tuple(map(clean, _cells(match[2].strip("{}"))))
+            defaults.append(nominal.get(len(names), "0")[0])
             names.append(_unquoted(match[1]))
-            defaults.append(_cells(match[2].strip("{}"))[0] if is_nominal else "0")
         elif in_data := line.lower().startswith("@data"):
+            check_cells(file.path, len(lines) - number, len(names), own_room())
             cells = names
         writer.writerow(cells)
     require(in_data and names, f"{file.path} lacks its @attribute lines or its @data. Add them.")
-    return text.getvalue().encode(), tuple(nominal)
+    return text.getvalue().encode(), nominal
 
 
 def _unquoted(word: str) -> str:

@@ -17,7 +17,7 @@ _FILES = {"breast-cancer": ("breast_cancer.csv", 1), "digits": ("digits.csv.gz",
 
 def read_bundled(request: Request, name: str) -> Piece:
     """Rank 0 gets all the rows. Collective."""
-    request.refuse_table_options("weights", "exposure")
+    request.refuse_table_options("weights", "exposure", "site_effects")
     require(
         request.options.label is None and not request.options.drop,
         f"{name} is not a table. Leave out --label and --drop.",

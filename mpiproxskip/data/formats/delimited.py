@@ -17,7 +17,7 @@ from ..arrow import as_numpy, strings
 from ..cells import MISSING, is_number
 from .code_pages import guess_encoding
 from .dialect import Record, records, sniff
-from .table import Batch, Table
+from .table import Batch, Declared, Table
 from .text import TextFile, count_lines
 
 ODD_CELLS_AT_A_TIME = 50_000
@@ -55,6 +55,8 @@ class DelimitedTable(Table):
         self.width, self.header = self._dialect.width, self._dialect.header
         self.style, self.row_names = self._dialect.style, self._dialect.row_names
         self.notes += self._dialect.notes
+        self.most_rows, self.codes = len(self._own_lines), self._dialect.codes
+        self.declared = Declared(remarks=dict.fromkeys(self.codes, "has leading zeros"))
 
     def _scan(self) -> tuple[int, bool, bytes]:
         """This part's number of lines, whether any may end inside quotes, and non-UTF-8 text."""
@@ -69,7 +71,7 @@ class DelimitedTable(Table):
                 foreign = self._file.foreign_text(chunk)
         return count, open_quotes, foreign
 
-    def batches(self, positions: Sequence[int], as_text: Sequence[bool]) -> Iterator[Batch]:
+    def _stored(self, positions: Sequence[int], as_text: Sequence[bool]) -> Iterator[Batch]:
         if self._from_start:
             yield from self._tidied(self._file.chunks(), 1, positions)
             return

@@ -14,12 +14,14 @@ from ...options import ReadOptions
 from ..cells import (
     ROW_NAMES,
     NumberStyle,
+    are_codes,
     clean,
     counts_up,
     is_marker,
     is_missing,
     is_number,
     name_key,
+    repeat,
     shorten,
 )
 
@@ -44,6 +46,7 @@ class Dialect:
     cells: int  # in most rows, with any empty ones at the end
     worded: frozenset[int]  # columns in which the first rows have words
     row_names: tuple[int, ...]
+    codes: dict[int, bool]  # columns of digits with leading zeros, and whether those repeat
 
 
 def records(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator[Record]:
@@ -83,11 +86,7 @@ def sniff(path: Path, lines: list[str], options: ReadOptions, names: Iterable[st
     if not has_header:
         body.append(first)
     width = _filled_width(first) if has_header else max(map(_filled_width, body))
-    require(
-        width <= limits.COLUMNS,
-        f"{path} has {width:,} columns, past the limit of {limits.COLUMNS:,} for a table. Save it "
-        "as .npz or in LIBSVM format.",
-    )
+    limits.check_columns(path, width)
     header = (clean(first[0]).removeprefix("# "), *map(clean, first[1:width]))
     first_line = rows[0][0] + has_header * (1 + "".join(first).count("\n"))
     style = _number_style(path, body, delimiter, options.decimal)
@@ -109,6 +108,7 @@ def sniff(path: Path, lines: list[str], options: ReadOptions, names: Iterable[st
         cells=max(width, _usual(map(len, body or [first]))),
         worded=worded,
         row_names=_row_names(header, body) if has_header else (),
+        codes=_codes(body),
     )
 
 
@@ -138,6 +138,13 @@ def _row_names(header: tuple[str, ...], body: list[list[str]]) -> tuple[int, ...
         if not (name in _MAYBE_INDEX_NAMES and consecutive):
             return tuple(range(index))
     return tuple(range(len(header) - 1))
+
+
+def _codes(body: list[list[str]]) -> dict[int, bool]:
+    padded = {at for row in body[:200] for at, c in enumerate(row[:1000]) if c[:1] == "0" != c}
+    padded = {at for at in padded if all(at < len(row) and "." not in row[at] for row in body[:9])}
+    columns = {at: [row[at] for row in body if at < len(row)] for at in sorted(padded)}
+    return {at: repeat(cells) for at, cells in columns.items() if are_codes(cells)}
 
 
 def _sample(lines: list[str], delimiter: str) -> list[Record]:

@@ -20,6 +20,7 @@ from ..cells import is_missing, listing
 from ..labels import ABSENT, Labels
 from ..piece import Piece, Request, csr
 from ..shard import Schema
+from .expansion import check_cells, own_room
 
 FEATURE_NAMES = ("X", "x", "data", "features", "arr_0")
 LABEL_NAMES = ("y", "Y", "target", "labels", "label", "arr_1")
@@ -34,7 +35,7 @@ class _Member:
         version = npy.read_magic(self._stream)
         read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
         self.shape, self._by_column, self.dtype = read_header(self._stream)
-        self._origin = self._stream.tell()
+        self._path, self._origin = Path(archive.filename or ""), self._stream.tell()
         require(
             self.dtype.kind in "biufUS",
             f"{archive.filename}: {name} holds {self.dtype} values, and pickles are never loaded. "
@@ -54,6 +55,9 @@ class _Member:
             part[:] = np.frombuffer(self._stream.read(len(part) * self.dtype.itemsize), self.dtype)
 
     def rows(self, start: int, stop: int, dtype: type | None = None) -> Array:
+        if self.shape[1:] or dtype:
+            width = math.prod(self.shape[1:])
+            check_cells(self._path, int(stop - start), width, own_room())
         out = np.empty((stop - start, *self.shape[1:]), dtype or self.dtype)
         if self._by_column and out.ndim == 2:
             for column in range(out.shape[1]):

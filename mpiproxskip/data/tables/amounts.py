@@ -1,4 +1,4 @@
-"""A column of weights or exposures: numbers that go with the rows, and are no features."""
+"""Columns that go with the rows and are no features: weights, exposures and clusters."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ from ...errors import InputError
 from ...limits import MAGNITUDE
 from ..cells import shorten
 
-LEAST = {"weight": 0.0, "exposure": 1 / MAGNITUDE}
+LEAST = {"weight": 0.0, "exposure": 1 / MAGNITUDE, "cluster": 0.0}
 
 
 class Amounts:

@@ -12,11 +12,13 @@ import pyarrow as pa
 from ... import limits
 from ...arrays import Array
 from ..arrow import as_numbers, as_numpy
-from ..cells import NumberStyle, clean, is_marker, is_missing, shorten
+from ..cells import ERROR, NumberStyle, clean, is_marker, is_missing, listing, shorten
+from ..formats.expansion import check_cells, own_room
 from ..formats.table import Table
 from ..labels import ABSENT, Labels
 from ..piece import Request
 from ..shard import Schema
+from ..spellings import key_of
 from .amounts import Amounts
 
 NO_WORD = -1
@@ -55,6 +57,8 @@ class Contents:
         self.names, self.literal, self.labels = names, literal, labels
         self.words: dict[int, Words] = {}
         self.amounts: dict[str, Amounts] = {}  # by kind
+        self.from_paths: set[str] = set()  # columns in which sites are meant to differ
+        self.errors: dict[int, set[str]] | None = None  # a spreadsheet's, if they count as gaps
         self.most_words: float = limits.CATEGORIES  # in a column
         self.rows, self.width = 0, len(names) - 1
         self.sites: list[tuple[str, slice]] = []
@@ -73,6 +77,9 @@ class Contents:
         table, lines = self._origins[batch]
         return table.place(lines[row - self._starts[batch]], self.names[column])
 
+    def line_of(self, row: int) -> str:
+        return self.place(row, 0).rpartition(", column ")[0]
+
     def first_word(self, column: int, codes: Array) -> str:
         """The first of the column's words among the rows' ``codes``, with its place."""
         row = int((codes != NO_WORD).argmax())
@@ -86,7 +93,7 @@ class Contents:
         self.labels.begin_file(site, table.style)
         amounts = [*self.amounts.values()]
         wanted = [self.names[c] for c in present] + [each.column for each in amounts]
-        spelt = [as_text[c] for c in present] + [False] * len(amounts)
+        spelt = [as_text[c] for c in present] + [each.kind == "cluster" for each in amounts]
         for lines, columns in table.batches([positions[name] for name in wanted], spelt):
             self._starts.append(self.rows)
             self._origins.append((table, lines))
@@ -106,8 +113,11 @@ class Contents:
             return values
         return np.where(np.isin(values, self._marked_numbers), np.nan, values)
 
-    def _lacks_value(self, word: str, literal: bool) -> bool:
+    def _lacks_value(self, word: str, literal: bool, column: int = -1) -> bool:
         """In a column declared categorical, NA may well be North America."""
+        if self.errors is not None and ERROR.fullmatch(word):
+            self.errors.setdefault(column, set()).add(word)
+            return True
         if self._markers and (
             word.casefold() in self._markers or NumberStyle().parse(word) in self._marked_numbers
         ):
@@ -129,7 +139,7 @@ class Contents:
         values = np.full(len(distinct), np.nan) if literal else style.parse_all(distinct)
         words, own = self.words.get(column, Words(self.most_words)), np.full(len(distinct), NO_WORD)
         for index in np.flatnonzero(np.isnan(values)).tolist():
-            if not self._lacks_value(word := clean(distinct[index]), literal):
+            if not self._lacks_value(word := clean(distinct[index]), literal, column):
                 own[index] = words.code(word)
         if (own != NO_WORD).any():
             self.words[column] = words
@@ -146,13 +156,21 @@ class Contents:
             distinct, codes = _distinct(cells)
             lacks = [self._lacks_value(clean(cell), False) or is_marker(cell) for cell in distinct]
             gaps = np.array(lacks)[codes]
-            values = np.where(gaps, np.nan, table.style.parse_all(distinct)[codes])
+            if amounts.kind == "cluster":
+                values = np.array([key_of(clean(cell)) for cell in distinct])
+            else:
+                values = table.style.parse_all(distinct)
+            values = np.where(gaps, np.nan, values[codes])
         amounts.extend(values, gaps, cells, lambda row: table.place(lines[row], amounts.column))
 
     def amounts_in(self, rows: Array | slice) -> dict[str, Any]:
         """As a ``Piece`` takes them."""
         found = {kind: each.values[rows] for kind, each in self.amounts.items()}
-        return {"weights": found.get("weight"), "exposure": found.get("exposure")}
+        names = {"weights": "weight", "exposure": "exposure", "clusters": "cluster"}
+        return {name: found.get(kind) for name, kind in names.items()}
+
+    def errors_in(self, column: int) -> str:
+        return listing(sorted((self.errors or {}).get(column, ())))
 
     def _add_labels(self, cells: Any, rows: int, style: NumberStyle) -> None:
         def place(row: int) -> str:
@@ -163,7 +181,7 @@ class Contents:
             labels.extend_values(self._unmarked(as_numpy(cells)), place)
             return
         distinct, codes = ([ABSENT], np.zeros(rows, int)) if cells is None else _distinct(cells)
-        lacks = partial(self._lacks_value, literal=literal)
+        lacks = partial(self._lacks_value, literal=literal, column=self.width)
         distinct = [
             ABSENT if lacks(cell.strip()) or (labels.regression and is_marker(cell)) else cell
             for cell in distinct
@@ -186,11 +204,15 @@ def read_contents(
     if request.stored:
         contents.most_words = np.inf  # new ones are no fault here
     drops = "drop" in (request.options.missing, schema.missing)
-    for kind, column in (("weight", schema.weights), ("exposure", schema.exposure)):
+    contents.errors = {} if request.heeds_declarations else None
+    roles = {"weight": schema.weights, "exposure": schema.exposure}
+    for kind, column in (roles if request.stored else roles | {"cluster": schema.clusters}).items():
         if column and all(column in own for own in positions):
             optional = kind == "weight" and bool(request.stored)
             contents.amounts[kind] = Amounts(kind, column, allows_gaps=drops or optional)
+    room = request.group.transport.allowance() if request.shared else own_room()
     for table, own in zip(tables, positions, strict=True):
+        check_cells(table.path, contents.rows + table.most_rows, len(names), room)
         contents.read(table, own, request.site(table.path))
     return contents
 

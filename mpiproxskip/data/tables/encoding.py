@@ -7,6 +7,7 @@ import numpy as np
 from ...arrays import Array, Matrix
 from .. import spellings
 from ..cells import is_missing, listing, shorten
+from ..paths import SITE, site_among
 from ..piece import DENSE_FROM, SparseRows
 from ..shard import Column, Schema
 from .contents import Contents
@@ -26,13 +27,18 @@ def categories_of(contents: Contents, schema: Schema) -> tuple[dict[int, Array],
             continue
         words, known = contents.words[index], {w: i for i, w in enumerate(column.categories)}
         found = spellings.matched(words.codes, column.categories)
+        if column.name == SITE and schema.has_site_effects:
+            sites = {word: site_among(word, column.categories) for word in words.codes}
+            found |= {word: site for word, site in sites.items() if site and word not in found}
         table = [
             known[found[word]] if word in found else GAP if is_missing(word) else UNSEEN
             for word in words.codes
         ]
-        positions[index] = np.array([*table, GAP], np.int32)[words.by_row(contents.rows)]
+        codes = words.by_row(contents.rows)
+        positions[index] = np.array([*table, GAP], np.int32)[codes]
+        names = [*words.codes]
         unseen += [
-            f"{column.name}={w}" for w, p in zip(words.codes, table, strict=True) if p == UNSEEN
+            f"{column.name}={names[c]}" for c in np.unique(codes[positions[index] == UNSEEN])
         ]
         notes += spellings.note_on(f"column {shorten(column.name)}", found)
     notes += [f"categories new to the model count as none: {listing(unseen)}"] * bool(unseen)

@@ -2,37 +2,66 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from ... import limits
 from ...arrays import Array
 from ...errors import InputError, require
-from ..cells import shorten
+from ..cells import name_key, natural, shorten
 from ..formats.table import Table
 from ..labels import REGRESSION_HINT, Labels
+from ..paths import SITE, site_names
 from ..piece import Piece, Request
-from ..shard import Schema
+from ..shard import Column, Schema
 from .contents import Contents, gaps_in, read_contents
 from .encoding import GAP, categories_of, encode, is_dense
 from .faults import GAP_FIX, Fault, refusal
-from .layout import Heading, agree_on_columns, locate
+from .layout import Heading, Layout, agree_on_columns, locate
 from .survey import numeric_columns, ordered_sums, settle_numbers, survey
+from .totals import summary_rows
 
 
 def read_for_training(request: Request, tables: Sequence[Table]) -> Piece:
     """Collective."""
+    group, options = request.group, request.options
+    if options.site_effects:
+        _name_sites(request, tables)
     headings = [Heading.of(table) for table in tables]
+    own = headings if group.is_root or not request.shared else []
+    layout = group.merge(own, lambda each: agree_on_columns([*chain(*each)], options))
+    with group.together():
+        positions = [locate(layout.schema, heading) for heading in headings]
+        contents = read_contents(request, tables, positions, layout.schema, layout.literal)
+    contents.from_paths = layout.from_paths
     notes = [note for table in tables for note in table.notes]
-    own = headings if request.group.is_root or not request.shared else []
-    schema, literal, layout_notes = request.group.merge(
-        own, lambda each: agree_on_columns([h for one in each for h in one], request.options)
-    )
-    with request.group.together():
-        contents = read_contents(
-            request, tables, [locate(schema, h) for h in headings], schema, literal
-        )
-    return _settle(request, contents, schema, notes + layout_notes)
+    return _settle(request, contents, layout, notes + layout.notes)
+
+
+def _name_sites(request: Request, tables: Sequence[Table]) -> None:
+    """Collective."""
+    with request.group.together(wait=False):
+        for table in tables:
+            require(
+                SITE not in map(name_key, Heading.of(table).names()),
+                f"{table.path} has a column {SITE!r} already. Leave out --site-effects, and add "
+                f"--categorical {SITE} if it holds numbers.",
+            )
+    names = request.group.merge(request.paths, lambda each: site_names([*chain(*each)]))
+    require(len(names) > 1, "--site-effects needs a file for each site. Give --data their folder.")
+    for table in tables:
+        table.declared.constants[SITE] = names[table.path]
+
+
+def _in_order(column: Column, order: tuple[str, ...] | None) -> Column:
+    """As declared; and then as people count, 2 before 10."""
+    if order is None:
+        return column
+    places = {word: place for place, word in enumerate(order)}
+    pairs = zip(column.categories, column.means, strict=True)
+    ordered = sorted(pairs, key=lambda pair: (places.get(pair[0], len(order)), natural(pair[0])))
+    return Column(column.name, tuple(mean for _, mean in ordered), tuple(w for w, _ in ordered))
 
 
 def _counts(contents: Contents, gaps: dict[int, Array], among: Array) -> Array:
@@ -42,8 +71,8 @@ def _counts(contents: Contents, gaps: dict[int, Array], among: Array) -> Array:
     return counts
 
 
-def _settle(request: Request, contents: Contents, schema: Schema, notes: list[str]) -> Piece:
-    group, policy = request.group, request.options.missing
+def _settle(request: Request, contents: Contents, layout: Layout, notes: list[str]) -> Piece:
+    group, policy, schema = request.group, request.options.missing, layout.schema
     notes += settle_numbers(contents, numeric_columns(group, contents))
     gaps, counted = gaps_in(contents), _rows_that_count(request, contents, notes)
     keep = counted.copy()
@@ -69,7 +98,7 @@ def _settle(request: Request, contents: Contents, schema: Schema, notes: list[st
     faults = found.faults
     if lacking[-1] == rows or (policy == "refuse" and any(lacking)):
         firsts = {c: int((own & counted).argmax()) for c, own in gaps.items() if own[counted].any()}
-        places = {column: contents.place(row, column) for column, row in firsts.items()}
+        places = {c: contents.place(row, c) + _errors(contents, c) for c, row in firsts.items()}
         places = group.merge(
             places, lambda each: {c: p for one in each[::-1] for c, p in one.items()}
         )
@@ -82,10 +111,16 @@ def _settle(request: Request, contents: Contents, schema: Schema, notes: list[st
         f"the columns make {width:,} features, past the limit of {limits.FEATURES:,}. Leave some "
         "out with --drop.",
     )
-    schema = replace(schema, features=width, columns=found.columns)
+    orders = layout.orders if (heeds := request.heeds_declarations) else {}
+    columns = tuple(_in_order(column, orders.get(column.name)) for column in found.columns)
+    schema = replace(schema, features=width, columns=columns, heeds_declarations=heeds)
     positions, _ = categories_of(contents, schema)
     _check_fill(request, schema, positions, keep)
-    notes += found.notes
+    notes += found.notes + [
+        f"column {shorten(name)}{_errors(contents, column)} has gaps"
+        for column, name in enumerate(contents.names)
+        if contents.errors_in(column)
+    ]
     notes += [f"dropped {rows - kept:,} rows with missing values: {costs}"] * (kept < rows)
     notes += ["filled missing values with their column's mean"] * bool(to_fill)
     contents.labels.keep(keep)
@@ -97,7 +132,9 @@ def _settle(request: Request, contents: Contents, schema: Schema, notes: list[st
 
 def _rows_that_count(request: Request, contents: Contents, notes: list[str]) -> Array:
     """A row of weight 0 is no row: it must bring no class or category of its own. Collective."""
-    counted = np.ones(contents.rows, bool)
+    totals, more = summary_rows(request, contents)
+    counted = ~totals
+    notes += more
     for kind, amounts in contents.amounts.items():
         positive = amounts.values > 0
         lost, left = request.group.sum([(counted & ~positive).sum(), (counted & positive).sum()])
@@ -105,9 +142,14 @@ def _rows_that_count(request: Request, contents: Contents, notes: list[str]) -> 
             left or not lost,
             f"every {kind} in column {shorten(amounts.column)} is zero or missing. Check it.",
         )
-        notes += [f"left out {lost:,} rows whose {kind} is 0 or missing"] * bool(lost)
+        fault = "missing" if kind == "cluster" else "0 or missing"
+        notes += [f"left out {lost:,} rows whose {kind} is {fault}"] * bool(lost)
         counted &= positive
     return counted
+
+
+def _errors(contents: Contents, column: int) -> str:
+    return f" (with the error cells {named})" if (named := contents.errors_in(column)) else ""
 
 
 def _costliest(names: Sequence[str], lacking: list[int]) -> str:

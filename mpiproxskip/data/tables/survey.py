@@ -171,7 +171,8 @@ def _conclude(contents: Contents, totals: Array, each_rank: list[dict[int, WordT
             columns.append(Column(name, tuple(counts[word] / word_rows for word in words), words))
             notes += merges + spellings.near_misses(subject, words)
             sites = {site: {chosen[word] for word in own} for site, own in tally.sites.items()}
-            warnings += spellings.site_warnings(f"category of {subject}", sites)
+            if name not in contents.from_paths:
+                warnings += spellings.site_warnings(f"category of {subject}", sites)
         else:
             columns.append(Column(name, (total / numbers,)))
             named = re.search(r"(^|[\W_])id$", name, re.IGNORECASE)

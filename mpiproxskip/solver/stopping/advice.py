@@ -56,8 +56,6 @@ def separable(columns: Sequence[str], problem: LinearProblem) -> str:
 
 
 def rounding(columns: Sequence[str], problem: LinearProblem) -> str:
-    if problem.options.inference:
-        return f"{ROUNDING_HIDES} along {listed(columns)}, as if collinear. Use --drop."
     fix = "Leave one out with --drop, or replace it by its difference from the others; or raise"
     return (
         f"{ROUNDING_HIDES} along {listed(columns)}, which floating point cannot "

@@ -1,0 +1,1 @@
+"""Standard errors for a finished fit. The solver knows nothing of them."""
