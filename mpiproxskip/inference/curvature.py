@@ -18,7 +18,7 @@ from ..solver.stopping.advice import listed
 
 WELL_CONDITIONED = 1e3  # a variance inflation, up to which one sum keeps 13 digits
 COLLINEAR = 1e12  # a column's size over the part that the others leave unexplained
-SETTLED = 1e-7  # a change in the scores that leaves the Hessian as it is
+SETTLED = 1e-10  # a change in the scores that leaves even a tiny p-value as it is
 MOST_PASSES = 12
 
 
@@ -34,9 +34,12 @@ class Curvature:
         self._centre, self._mass = sums[:-1] / sums[-1] * problem.options.intercept, sums[-1]
         self._root: Array | None = None  # T, with TᵀHT = I for the centred columns
         self._sizes = np.empty(0)  # of the columns, on rank 0
+        last = np.inf
         for _ in range(MOST_PASSES):
-            if self._take_a_step():
+            step = self._take_a_step()
+            if step <= SETTLED or max(step, last) ** 2 <= SETTLED:  # then the rest is rounding
                 return
+            last = step
         raise InputError(
             "--inference cannot find the optimum to enough digits, as with columns that are nearly "
             "collinear or nearly tell the label. Leave some out with --drop."
@@ -69,8 +72,8 @@ class Curvature:
         moved[features:] -= self._centre @ steps[:features]
         return moved
 
-    def _take_a_step(self) -> bool:
-        """Newton's. Returns whether the root was good enough, and still holds."""
+    def _take_a_step(self) -> float:
+        """Newton's. Returns how far that may have outdated the root."""
         width, (slopes, curvature) = self._problem.width, self.derivatives()
         hessian, gradient, upper = np.zeros((width, width)), np.zeros(width), np.triu_indices(width)
         for span, rows in self.rows():
@@ -92,8 +95,8 @@ class Curvature:
         self._root = np.zeros_like(hessian)
         self._root[upper], pull = np.split(self._group.copy_from_root(answer), [-width])
         self.x = self._group.copy_from_root(self.x - self.moves(pull))
-        is_still = self._problem.loss.is_quadratic or (pull**2).sum() <= SETTLED**2 * self._mass
-        return is_resolved and is_still
+        moved = 0 if self._problem.loss.is_quadratic else np.sqrt((pull**2).sum() / self._mass)
+        return float(moved) if is_resolved else np.inf
 
     def _inverse_root(self, upper: Array) -> tuple[Array, bool]:
         """A triangular one, and whether rounding has left it its digits."""
