@@ -43,7 +43,8 @@ def by_statsmodels(loss, kind, weighted=False, X=None, exposed=True):
         fit = sm.OLS(y, X).fit(use_t=True, **{"cov_type": "HC1"} if kind == "robust" else how)
     else:
         exposure = {"exposure": frame.years} if loss == "poisson" and exposed else {}
-        fit = sm.GLM(y, X, FAMILIES[loss], **exposure).fit(tol=1e-14, **how)
+        model = sm.GLM(y, X, FAMILIES[loss], **exposure)
+        fit = model.fit(model.fit(tol=1e-14).params, **how)  # its errors are those of a step before
     columns = [fit.params, fit.bse, fit.tvalues, fit.pvalues, *fit.conf_int().T.to_numpy()]
     if kind == "robust" and loss != "squared":  # GLM's own "HC1" leaves out the factor n/(n − k)
         errors = np.sqrt(cov_white_simple(fit, use_correction=True).diagonal())

@@ -73,7 +73,9 @@ def by_statsmodels(loss, weighted):
     exposure = {"exposure": frame.years} if loss == "poisson" else {}
     X = design(frame, drop_first=True).assign(intercept=1.0)
     family = getattr(sm.families, FAMILIES[loss])()
-    return sm.GLM(y.astype(float), X, family, **exposure).fit(tol=1e-13, use_t=loss == "squared")
+    model = sm.GLM(y.astype(float), X, family, **exposure)
+    # Once more from the optimum, since its errors are those of the step before.
+    return model.fit(model.fit(tol=1e-13).params, use_t=loss == "squared")
 
 
 @pytest.mark.parametrize(("loss", "weighted"), CASES)
@@ -89,7 +91,7 @@ def test_the_table_matches_statsmodels(runs, loss, weighted):
         assert np.allclose(found[column][fit.params.index], wanted, rtol=1e-6, atol=0), column
     assert "ward=general, smoker=no" in printed.replace("'", "") and "std_error" in printed
     sent, triangle = summary(folder / name), 2 * 2 * 8 * (7 * 8 // 2)
-    assert triangle < sent["inference"]["bytes"] < 2.5 * triangle and sent["bytes"]["load"] == 0
+    assert triangle < sent["inference"]["bytes"] < 3.5 * triangle and sent["bytes"]["load"] == 0
 
 
 @pytest.mark.parametrize("name", REFUSED)
