@@ -27,9 +27,6 @@ def assert_same(found, release, names=None):
         if find_spec("torch") or not name.startswith("torch"):
             assert name in found, f"{name} worked in {release}"
             wanted, numbers = recorded[name], np.array(found[name]["numbers"])
-            if name.startswith("torch Adam") and "local-dsgd" not in name:
-                # Its second moment now goes by gossip, so only the rounds are the same.
-                wanted |= {"exact": [wanted["exact"][0], found[name]["exact"][1]], "rtol": 0.2}
             assert found[name]["exact"] == wanted["exact"], name
             allowed = wanted["rtol"] * np.linalg.norm(wanted["numbers"])
             assert np.linalg.norm(numbers - wanted["numbers"]) <= allowed, name

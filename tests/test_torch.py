@@ -93,8 +93,10 @@ CONVERGING = {
     "momentum": ({"lr": 0.03, "momentum": 0.9}, 1e-6),
     "nesterov": ({"lr": 0.03, "momentum": 0.9, "nesterov": True}, 1e-6),
     "maximize": ({"maximize": True, "sign": -1}, 1e-6),
-    "adam": ({"kind": Adam, "lr": 0.02}, 5e-3),  # the nodes' second moments differ a little
-    "adamw": ({"kind": AdamW, "lr": 0.02, "amsgrad": True}, 5e-3),
+    "adam": ({"kind": Adam, "lr": 0.02}, 1e-3),
+    "adamw": ({"kind": AdamW, "lr": 0.02, "amsgrad": True}, 1e-3),
+    "adam, upwards": ({"kind": Adam, "lr": 0.02, "maximize": True, "sign": -1}, 1e-3),
+    "adam, by closure": ({"kind": Adam, "lr": 0.02}, 1e-3),
     "fused and scaled": ({"fused": True, "dtype": torch.float32}, 1e-4),
     "a round in each step": ({"lr": 0.03, "momentum": 0.9, "wrap": {"comm_prob": 1}}, 1e-6),
     "float32": ({"dtype": torch.float32}, 1e-4),
@@ -115,7 +117,9 @@ def exact_runs(rank):
 def converging_runs(rank):
     for name, (settings, _) in CONVERGING.items():
         run = Logistic(rank, **settings)
-        run.train(1000, way="scaler" if "scaled" in name else "plain")
+        run.train(
+            1000, way={"scaled": "scaler", "closure": "closure"}.get(name.split()[-1], "plain")
+        )
         yield name, run.mean()
     # Down to a rate of nearly and then exactly zero, and up again.
     run = Logistic(rank)
@@ -386,4 +390,4 @@ def test_nothing_else_imports_pytorch():
 @pytest.mark.slow
 def test_the_example():
     losses = dict(re.findall(r"(\S+): +loss (\S+),", example("pytorch_digits.py")))
-    assert float(losses["proxskip"]) < 0.7 * float(losses["local-dsgd"])
+    assert float(losses["proxskip"]) < 0.2 * float(losses["local-dsgd"])

@@ -66,6 +66,14 @@ class Block:
                 torch.sub(x, anchor, out=travel)
                 anchor.copy_(x)
 
+    def shrink(self, parameters: Sequence[Tensor], factor: float) -> None:
+        """Their corrections."""
+        chosen = {*map(id, parameters)}
+        for _, _, own, corrections in self._groups:
+            for parameter, correction in zip(own, corrections, strict=True):
+                if id(parameter) in chosen:
+                    correction.mul_(factor)
+
     def recentre(self, rates: Sequence[float], inverses: Sequence[float]) -> None:
         """Make the nodes' lr · h add up to zero again. Collective."""
         for span, pull in buckets([self.kept["correction"]], writes=False):

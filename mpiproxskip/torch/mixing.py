@@ -63,6 +63,13 @@ class Mixer:
         self.sent += inside * x.nbytes
         return x - mean
 
+    def rough_disagreement(self, x: Tensor) -> Tensor:
+        """That of x in four bits, which still sums to zero over the nodes."""
+        rough = Mixer(self._world, self._links, 4)
+        found = rough.disagreement(x, x.new_zeros(rough.copies_needed(), len(x)))
+        self.sent += rough.sent
+        return found
+
     def _across(self, x: Tensor, copies: Tensor | None, messages: int) -> Tensor:
         links, weights, total = self._links, self._links.weights(), torch.zeros_like(x)
         rows = {  # of this node's copy, and of the neighbour's

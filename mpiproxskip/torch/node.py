@@ -19,6 +19,7 @@ from .agreeing import copy_from_root, refuse_data_parallel
 from .block import Block
 from .lockstep import AVERAGE, ENLIST, Lockstep
 from .mixing import Mixer
+from .offsets import Offsets
 from .rule import FADES_BELOW, Rule, inverse
 from .tensors import Buffers, assign, buckets
 from .world import World
@@ -59,6 +60,7 @@ class Node:
         self._mixer = Mixer(world, self._links, rule.bits)
         self.blocks: list[Block] = []
         self.rates, self.moments, self.must_restart = Rates(), moments.Moments(), False
+        self.offsets = Offsets(optimizer)
         self.steps, self.rounds, self.next_round = 0, 0, self._gap(0)
         self.bytes = dict.fromkeys(ACCOUNTS, 0)
         self._has_stepped = False
@@ -118,7 +120,8 @@ class Node:
         self.steps = max(step, self.steps)
 
     def take_round(self) -> None:
-        inverses = self.rates.inverses(self._learning_rates(self.steps < self.next_round))
+        is_idle = self.steps < self.next_round
+        inverses = self.rates.inverses(self._learning_rates(is_idle))
         self._go_to(self.next_round)
         self._links.round = self.rounds
         with self.lockstep.in_round():
@@ -128,19 +131,28 @@ class Node:
                     self._refresh(inverses)
             with self.mixing("gossip"):
                 self._gossip([self._links.chance * self._rule.gain * each for each in inverses])
+                self._share_if_due(is_idle)
         self.rounds += 1
         self.next_round += self._gap(self.rounds)
 
+    @property
+    def _mixing(self) -> float:
+        least_chi = self._links.network.layout.spectrum.least_chi
+        return self._rule.mixing(least_chi, bool(self.moments.shared))
+
     def _gossip(self, gains: list[float]) -> None:
-        layout = self._links.network.layout
         for block in self.blocks:
-            block.take_round(
-                self._rule.mixing(layout.spectrum.least_chi, bool(self.moments.shared)), gains
-            )
+            block.take_round(self._mixing, gains)
         for _, x in buckets(self.buffers.floating()):
             x -= self._mixer.disagreement(x).masked_fill_(x.isinf(), 0)  # a mask may hold −inf
+
+    def _share_if_due(self, is_idle: bool) -> None:
+        layout = self._links.network.layout
         when = self.next_round, self.rounds, layout.matchings
         if self.moments.shared and self.moments.is_due(self._rule.steps_between_shares, *when):
+            offset = self.offsets.share(self._mixer, self._mixing, is_idle)
+            for block in self.blocks:  # by the least share of their work that has just passed over
+                block.shrink(offset, 1 - self._mixing * layout.spectrum.gap)
             self.moments.share(self.optimizer, self.trained, self._mixer, self.next_round)
 
     def _restart_if_due(self) -> None:
@@ -162,6 +174,9 @@ class Node:
             with self.billing("setup") as group:
                 common = group.merge(own, lambda each: set(each[0]).intersection(*each))
             self.moments.shared = sorted(common)
+            adapted = {id(self.trained[at]) for at, _, _ in common}
+            every = enumerate(members_of(self.optimizer))
+            self.offsets.cover(each for each in every if id(each[1][0]) in adapted)
 
     @contextmanager
     def mixing(self, account: str) -> Iterator[None]:

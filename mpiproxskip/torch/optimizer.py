@@ -176,7 +176,7 @@ class Decentralized(Optimizer):  # type: ignore[misc]
         if node := self._joined():
             with node.lockstep.lock:
                 node.enlist()
-                loss = self.optimizer.step(*args, **kwargs)
+                loss = node.offsets.step(*args, **kwargs)
                 node.count_step()
         else:
             loss = self.optimizer.step(*args, **kwargs)

@@ -13,6 +13,7 @@ from .agreeing import copy_from_root
 from .lockstep import LOAD
 from .moments import Moments
 from .node import Node, Rates, members_of
+from .offsets import Offsets
 from .tensors import Buffers, assign
 
 FORMAT_VERSION = 2
@@ -37,6 +38,7 @@ def saved(optimizer: Optimizer, buffers: Buffers, node: Node | None, settings: S
         state |= {"counts": [node.steps, node.rounds, node.next_round], "bytes": dict(node.bytes)}
         state |= {"rates": asdict(node.rates), "moments": asdict(node.moments)}
         state["kept"] = [{n: t.clone() for n, t in block.kept.items()} for block in node.blocks]
+        state["offsets"] = {at: t.clone() for at, t in node.offsets.by_place().items()}
         state["must_restart"] = node.must_restart
     return state
 
@@ -78,6 +80,8 @@ def load(
                 stacklevel=4,
             )
     node.must_restart = True
+    for offset in node.offsets.by_place().values():
+        offset.zero_()
     for block in node.blocks:
         block.kept["correction"].zero_()
 
@@ -127,39 +131,36 @@ def _restore(node: Node, state: State) -> None:
     for block, kept in zip(node.blocks, state["kept"], strict=True):
         for name, tensor in kept.items():
             block.kept[name][:] = tensor
+    node.offsets = Offsets(node.optimizer)
+    node.offsets.cover((place, every[place]) for place in state["offsets"])
+    for place, offset in node.offsets.by_place().items():
+        offset.copy_(state["offsets"][place])
 
 
 def _from_format_1(node: Node, state: State) -> State:
-    """Its correction was added to the gradients, and so went through momentum and Adam's scale."""
+    """Its correction was added to the gradients. Under Adam, that is now an offset."""
     optimizer, members = node.optimizer, members_of(node.optimizer)
-    pairs, kept = iter(zip(state["corrections"], state["scales"], strict=True)), []
+    corrections, kept, offsets = iter(state["corrections"]), [], {}
     for number, places in enumerate(state["blocks"]):
         pulls = []
-        for (parameter, group), (h, scale) in zip(
-            (members[at] for at in places), pairs, strict=False
-        ):
+        for place, h in zip(places, corrections, strict=False):
+            parameter, group = members[place]
             own, settings = optimizer.state.get(parameter, {}), optimizer.param_groups[group]
-            pulls.append(_in_steps(node, h.to(parameter.device), scale, own, settings).reshape(-1))
+            if "betas" in settings:
+                offsets[place], h = h, torch.zeros_like(h)
+            pulls.append(_in_steps(h.to(parameter.device), own, settings).reshape(-1))
         known = state["gossip"].get(f"{number + bool(node.buffers.floating())}.known")
         kept.append({"correction": torch.cat(pulls)} | ({} if known is None else {"copies": known}))
     rates = {"highest": state["rates"][1:], "last": state["rates"][1:]}
-    return state | {"kept": kept, "rates": rates, "moments": {}, "must_restart": False}
+    new = {"kept": kept, "offsets": offsets, "rates": rates, "moments": {}, "must_restart": False}
+    return state | new
 
 
-def _in_steps(node: Node, h: Tensor, scale: Tensor, own: State, settings: State) -> Tensor:
-    """It also makes the optimizer's averages those of the bare gradients. Collective."""
+def _in_steps(h: Tensor, own: State, settings: State) -> Tensor:
+    """It also makes SGD's momentum that of the bare gradients."""
     h = -h if settings.get("maximize") else h
     if momentum := settings.get("momentum"):
         h = h * (1 - settings.get("dampening", 0)) / (1 - momentum)
-    for name in ("momentum_buffer", "exp_avg"):
-        if own.get(name) is not None:
-            own[name] = own[name] - h.to(own[name])
-    if "betas" not in settings:
-        return h
-    squares = h.square().contiguous()
-    with node.mixing("setup"):
-        node.average([squares])
-    squares += scale.to(h).square()
-    for name in own.keys() & {"exp_avg_sq", "max_exp_avg_sq"}:
-        own[name] = (squares * (1 - settings["betas"][1] ** float(own["step"]))).to(own[name])
-    return h / squares.sqrt().clamp(min=settings["eps"])
+    if own.get("momentum_buffer") is not None:
+        own["momentum_buffer"] = own["momentum_buffer"] - h.to(own["momentum_buffer"])
+    return h
