@@ -139,7 +139,7 @@ class ImplicitNode(GossipNode):
         means, gram = sums[:7] / self.group.size, square(sums[7:] / self.group.size)
         moved, unsolved, whole, travel, disagreement, climb, length = (means + TINY).tolist()
         residual = math.sqrt(gram[-1, -1])
-        shrinks = min(max(residual / (self._last_residual[0] or residual or 1), 0.1), 0.9)
+        shrinks = min(max(residual / (self._last_residual[0] or residual or 1), 0.01), 0.9)
         self._last_residual[0], self._is_trusted = residual, self._is_trusted and shrinks < BRISK
         error = MEAN_OVER_OWN * moved * shrinks / (1 - shrinks)  # the rest of a geometric series
         extrapolates = len(gram) > 1 and self.problem.modulus >= 0  # else it could find a saddle
