@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from mpiproxskip import InputError
@@ -95,6 +95,7 @@ TOTALS = {  # and the rows that are data
     "and a mean": (pd.concat([with_totals(SALES), MEANS]), SALES),
     "a mean alone": (pd.concat([SALES, MEANS]), SALES),
     "subtotals": (pd.concat([SUBTOTALS, with_totals(SALES)[-1:]]), BY_REGION),
+    "subtotals counted twice": (with_totals(SUBTOTALS), BY_REGION),
     "a real region": (REAL, REAL),
     "a real region and a total": (with_totals(REAL), REAL),
 }
@@ -120,6 +121,8 @@ def test_totals_however_they_are_saved_and_shared_out(tmp_path):
         assert ("sums up" in str(shards[0].notes)) != (path.stem == "a real region"), path.name
 
 
+@example(175, 90, "Total")
+@example(1080, 12, "Total")
 @given(st.integers(0, 10**6), st.integers(12, 200), st.sampled_from(["Total", "Average", "All"]))
 def test_no_row_of_data_is_taken_for_a_total(tmp_path_factory, seed, rows, word):
     random, path = np.random.default_rng(seed), tmp_path_factory.mktemp("real") / "t.csv"

@@ -1,6 +1,7 @@
 """Rows that only sum up others, such as a closing Total. Their numbers must prove it."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -105,19 +106,22 @@ def _proved(stretches: Sequence[Stretch], inner: set[int]) -> list[int]:
     found, last = list[int](), len(stretches) - 1
     above = block = np.zeros_like(stretches[0].sums)
     labelled = [at for at, each in enumerate(stretches) if each.label]
+    uses = Counter(stretches[at].label for at in labelled)
     follows = dict(zip(labelled, [*labelled[1:], last + 1], strict=False))
     for at, (sums, suspect, label, _) in enumerate(stretches):
         closes = at > last - CLOSING
         if suspect and (closes or not at or at in inner):
             parts = [above, block]  # the rows that it might sum up
+            if label and closes and found:  # a careless one counts the subtotals too
+                parts += [sum((stretches[other].sums for other in found), above)]
+            is_shared = uses[label] > 1  # as a real category's is
             if not at:
                 parts += [sum((s.sums for s in stretches[1:] if not s.label), above)]
-            if label and (not at or inner):
+            if label and (inner or not (at or is_shared)):
                 parts += [sum((s.sums for s in stretches[at + 1 : follows[at]]), 0 * above)]
             is_named = bool(label) or (closes and at - 1 in found)
-            is_rare = not any(stretches[other].label == label for other in labelled if other < at)
-            if any(_is_total(sums, part, is_named) for part in parts) or (
-                closes and is_named and is_rare and _is_mean(sums, above)
+            if any(_is_total(sums, part, is_named, is_shared) for part in parts) or (
+                closes and is_named and not is_shared and _is_mean(sums, above)
             ):
                 found, block = [*found, at], 0 * block
                 continue
@@ -131,14 +135,17 @@ def _telling(row: Array, part: Array) -> tuple[Array, Array]:
     return row[SUM, columns], part[:, columns]
 
 
-def _is_total(row: Array, part: Array, is_named: bool) -> bool:
+def _is_total(row: Array, part: Array, is_named: bool, is_shared: bool) -> bool:
     values, part = _telling(row, part)
     fits = np.abs(values - part[SUM]) <= (ROUNDED if is_named else EXACT) * np.abs(values)
     fits &= values != 0
-    if is_named:  # some of its cells may be means or ratios
-        return bool(fits.any() and 2 * (fits | _are_means(values, part)).sum() >= len(values))
-    stands_out = np.abs(values) * part[NONZERO] >= 4 * part[SIZE]
-    return bool(fits.all() and stands_out.sum() >= 2)
+    times_usual = np.abs(values) * part[NONZERO] / part[SIZE]
+    if not is_named:
+        return bool(fits.all() and (times_usual >= 4).sum() >= 2)
+    telling, means = fits, _are_means(values, part)  # some of its cells may be means or ratios
+    if is_shared:  # a small sum, or a mean that is rounded whole, often fits by chance
+        telling, means = fits & (times_usual > 1.9), means & (values % 1 != 0)
+    return bool(telling.any() and 2 * (fits | means).sum() >= len(values))
 
 
 def _is_mean(row: Array, part: Array) -> bool:
