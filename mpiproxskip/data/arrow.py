@@ -10,6 +10,7 @@ from ..arrays import Array
 
 # Arrow's own allocator reserves a gigabyte of addresses, and keeps what it has freed.
 pa.set_memory_pool(pa.system_memory_pool())
+release_unused = pa.default_memory_pool().release_unused
 
 
 def as_numpy(column: Any, kind: type = np.float64, null: float = np.nan) -> Array:

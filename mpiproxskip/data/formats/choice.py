@@ -45,6 +45,7 @@ def read_files(request: Request, shared: tuple[str, Any] | None) -> Piece:
         return read_npz(request)
     if family == "LIBSVM":
         return read_libsvm(request, [text for _, text in looks])
+    from ..arrow import release_unused
     from ..tables.for_predicting import read_for_predicting
     from ..tables.for_training import read_for_training
 
@@ -61,6 +62,7 @@ def read_files(request: Request, shared: tuple[str, Any] | None) -> Piece:
         # The table's faults may be only the signs of these.
         causes = group.merge(cautions, lambda each: dict.fromkeys(c for own in each for c in own))
         raise InputError("".join(f"{cause}.\n" for cause in causes) + str(error)) from None
+    release_unused()  # before dealing needs the rows twice
     piece.notes[:0] = [
         caution.partition(": ")[2] if request.shared else caution for caution in cautions
     ]

@@ -15,7 +15,7 @@ from ... import limits
 from ...errors import InputError, require
 from ...parallel import once
 from ...parallel.group import Group
-from ..arrow import as_numpy, strings
+from ..arrow import as_numpy, release_unused, strings
 from ..cells import ROW_NAMES, are_codes, clean, is_number, name_key, repeat, shorten
 from .archives import open_bytes
 from .expansion import check_unpacked
@@ -146,7 +146,7 @@ class ParquetTable(Table):
                     columns = list(map(_typed, chain(*slices), as_text))
                     yield Batch(range(row, row := row + len(columns[0])), columns)
                 parts.clear()
-        pa.default_memory_pool().release_unused()
+        release_unused()
 
 
 def _is_text(kind: Any) -> bool:
