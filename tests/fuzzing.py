@@ -95,7 +95,7 @@ def outcome(seed, folder):
                 assert shard.features.shape[1] > 10**4 or np.isfinite(dense(shard)).all()
                 assert np.isfinite(shard.targets).all()
     except InputError as error:
-        assert 0 < len(str(error)) < 10_000
+        assert 0 < len(str(error)) < 10_000 + path.stat().st_size  # a flag spells a name whole
         return False
     return True
 

@@ -6,7 +6,6 @@ import re
 import shlex
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from xml.etree.ElementTree import ParseError
 
 import numpy as np
 from scipy import sparse
@@ -136,7 +135,7 @@ def _from_markup(path: Path, text: str) -> Graph:
             text = re.sub(r"\bmultigraph\s+\d", "", text)
             text = re.sub(r"((^|\s)graph\s*\[)", r"\1 multigraph 1 ", text, count=1)
             graph = nx.parse_gml(text.encode("ascii", "xmlcharrefreplace").decode(), label="id")
-    except (nx.NetworkXError, ParseError, ValueError, KeyError) as error:
+    except Exception as error:  # on odd input networkx raises many kinds
         raise InputError(f"{path} is not valid GML or GraphML: {error}. Export it again.") from None
     require(
         not graph.is_directed(),
@@ -176,8 +175,8 @@ def _rows(path: Path, text: str) -> list[Row]:
 def _is_matrix(path: Path, rows: list[Row]) -> bool:
     if not rows or not all(is_number(cell) for _, cells in rows for cell in cells):
         return False
-    ends = [float(cell.replace(",", ".")) for _, cells in rows for cell in cells[:2]]
-    if any(end % 1 for end in ends) and max(ends) <= 1:
+    ends = NumberStyle().parse_all([c.replace(",", ".") for _, cells in rows for c in cells[:2]])
+    if any(end % 1 for end in ends.tolist()) and max(ends) <= 1:
         return True
     square = all(len(cells) == len(rows) for _, cells in rows) and max(ends) <= 1
     require(
