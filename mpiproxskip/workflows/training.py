@@ -175,10 +175,8 @@ class Training:
         return None, state or {}
 
     def _offer_resuming(self) -> None:
-        request, remedy = (
-            self._request,
-            f"To go on, repeat the command with --resume --out {self.folder}",
-        )
+        request = self._request
+        remedy = f"To go on, repeat the command with --resume --out {self.folder}"
         if self._group.is_root and request.remedy != remedy:
             notes.leave(notes.REMEDY, remedy)
         request.remedy = remedy
@@ -260,8 +258,8 @@ class Training:
         search = nest(search=state_of(self._search.course)) if self._search else {}
         counts = self._group.ledger.counts() | {"total_seconds": self._seconds}
         counts[handover.CONTENT] = self._subject.content
+        self._offer_resuming()  # first, since a rank may stall once the folder has a checkpoint
         checkpoints.save(state | search | {name: np.asarray(n) for name, n in counts.items()})
-        self._offer_resuming()
 
     def _supervisor(self, save: Callable[[State], None]) -> Supervisor:
         return supervisor_for(self._group, self._request, save, self._output.period)
