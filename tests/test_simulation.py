@@ -187,11 +187,11 @@ def test_packed_data_is_unpacked_once(tmp_path, monkeypatch, name):
     else:
         kind = {".gz": "csv", ".parquet": "parquet", ".xlsx": "excel"}[path.suffix]
         getattr(frame, f"to_{kind}")(path, index=False)
-    reads, whole_read = [], gzip.GzipFile.read
-    monkeypatch.setattr(gzip.GzipFile, "read", lambda *a: reads.append(1) or whole_read(*a))
+    blocks, unpack = [], gzip.GzipFile.read
+    monkeypatch.setattr(gzip.GzipFile, "read", lambda *a: blocks.append(unpack(*a)) or blocks[-1])
     shards = simulate(7, lambda group: group.gather(read(path, group)))
     assert (np.vstack([dense(shard) for shard in shards]) == A).all()
-    assert len(reads) == (path.suffix == ".gz")
+    assert b"".join(blocks) == (gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else b"")
 
 
 def test_a_long_ring_takes_rounds_in_proportion_to_its_length():
