@@ -137,7 +137,8 @@ def test_a_run_that_cannot_arrive_says_why():
     }
     for message, result in zip(cases, on_ranks(4, solve_each, [*cases.values()])[0], strict=True):
         assert result.status == "stalled" and result.iterations < 50_000, result.message
-        assert message in result.message and "--l2" in result.message
+        remedy = "--compress" if message == "no progress" else "--l2"
+        assert message in result.message and remedy in result.message
 
 
 @pytest.mark.slow
