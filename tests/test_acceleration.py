@@ -152,6 +152,7 @@ def test_acceleration_serves_every_exact_method_and_is_safe():
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_lbfgs_from_the_command_line(tmp_path):
     lbfgs = ["--data", "diabetes", "--algorithm", "lbfgs"]
     cases = ["--algorithm", "proxskip,lbfgs", "--local-steps", "2,4", "--seeds", 1, "--tune", 2]

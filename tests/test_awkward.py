@@ -221,6 +221,7 @@ def fit_unusual_ranks(group):
     ]
 
 
+@pytest.mark.slow
 def test_a_rank_may_have_no_rows_but_not_labels_of_another_type():
     for spread, alone in on_ranks(3, fit_unusual_ranks)[0]:
         assert spread.result_.status == "converged" and relative(spread.coef_, alone.coef_) < 2e-5

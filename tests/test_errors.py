@@ -199,6 +199,7 @@ def estimated(group):
     return tables
 
 
+@pytest.mark.slow
 def test_the_estimators_give_the_same_tables():
     for case, (table, said) in zip(ESTIMATED, on_ranks(5, estimated)[-1], strict=True):
         assert_same(table, by_statsmodels(*case, weighted=True, exposed=False))

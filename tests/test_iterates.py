@@ -19,7 +19,7 @@ BASE = {
     "tol": 0,
     "record_every": 1,
 }
-SIZES = (1, 2, 3, 4, 6, 7)
+SIZES = (1, 2, 3, 4, *(pytest.param(n, marks=pytest.mark.slow) for n in (6, 7)))
 VARIANTS = [
     {"classes": 3},
     {"classes": 0},

@@ -97,6 +97,7 @@ def test_sigterm_to_the_launcher_is_explained(tmp_path, endless):
     assert ("SIGUSR1" in outcome.err) == is_open_mpi()
 
 
+@pytest.mark.slow
 def test_a_folder_in_use_is_refused_and_a_dead_job_s_is_not(tmp_path, endless):
     folder = tmp_path / "out"
     job = start_and_await_a_checkpoint([*endless, "-n", 2], folder)

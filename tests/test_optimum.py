@@ -116,6 +116,7 @@ def test_changing_graphs_and_servers_reach_the_optimum_on_sorted_shards():
         assert result.status == "converged" and relative(result.x, wanted) < 1e-5, case
 
 
+@pytest.mark.slow
 def test_local_dsgd_drifts_and_batches_stop_short_and_both_say_why():
     shards = skewed_shards(4)
     cases = [

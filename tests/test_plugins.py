@@ -127,6 +127,7 @@ def data(tmp_path):
     return save(tmp_path / "data", libsvm(*numbers(120)))
 
 
+@pytest.mark.slow
 def test_plug_ins_resume_to_the_same_bits(tmp_path, data):
     rows = ["--data", data, "--batch-size", 4]
     shaky = ["--problem", "shaky", "--set", "noise=1", "--step-size", 0.05]
@@ -299,10 +300,13 @@ ON_SOME_RANKS = {
     "made no further call": step("if node.rank == 3: node.mix(self.x)  # !").replace(
         "node):", "node):  # !"
     ),
-    "another iteration": step("if node.random.random() < 0.9: node.mix(self.x)  # !"),
+    # Which of the ranks notices first, and so what it has seen, is a race.
+    "the same calls": step("if node.random.random() < 0.9: node.mix(self.x)  # !"),
     "called node.mean": step("(node.mean if node.rank == 1 else node.mix)(self.x)  # !"),
     "another size": step("node.mix(np.zeros(10 if node.rank else 10**5))  # !"),
-    "with another size": step("node.mean(np.zeros(1 + (node.rank == 4)))  # !"),
+    "in another iteration, or with another size": step(
+        "node.mean(np.zeros(1 + (node.rank == 4)))  # !"
+    ),
 }
 
 
@@ -317,7 +321,7 @@ def test_mistakes_get_one_message_with_their_line(tmp_path):
 @pytest.mark.parametrize("words", ON_SOME_RANKS)
 def test_mistakes_on_some_ranks_never_hang(tmp_path, words):
     line, place = refusal(tmp_path, ON_SOME_RANKS[words])
-    graph = {"another iteration": "one-peer", "called node.mean": "star"}.get(words, "ring")
+    graph = {"the same calls": "one-peer", "called node.mean": "star"}.get(words, "ring")
     outcome = cli(*line, "-n", 6, "--topology", graph, timeout=90)
     assert_refused(outcome, words)
     assert place.search(outcome.err), outcome.err

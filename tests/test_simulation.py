@@ -160,6 +160,7 @@ def test_ctrl_c_saves_a_checkpoint_or_else_does_not_wait(tmp_path, stuck, status
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_what_cannot_be_simulated_is_refused(tmp_path):
     plugin = save(tmp_path / "mine.py", step("node.mix(self.x)", "1 / (node.rank - 2)"))
     wide = ["--problem", "least-squares", "--set", "dimension=1000000"]
@@ -194,6 +195,7 @@ def test_packed_data_is_unpacked_once(tmp_path, monkeypatch, name):
     assert b"".join(blocks) == (gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else b"")
 
 
+@pytest.mark.slow
 def test_a_long_ring_takes_rounds_in_proportion_to_its_length():
     def rounds(nodes):
         shards = [(A, 0 * y + (2 * i < nodes)) for i, (A, y) in enumerate(skewed_shards(nodes))]
