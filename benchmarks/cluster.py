@@ -11,6 +11,7 @@ import math
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -22,7 +23,7 @@ from statistics import median
 from helpers import common
 
 from mpiproxskip.errors import RunError, require
-from mpiproxskip.parallel import launcher
+from mpiproxskip.parallel import compiler, launcher
 
 SUBNET = "10.77.0"
 
@@ -123,6 +124,15 @@ def check_round_trip(prefix: str, arguments: argparse.Namespace) -> None:
     print(f"round trip {found:.1f} ms, from {trips[0]:.1f} to {trips[-1]:.1f}", flush=True)
 
 
+def share_kernels(scratch: Path, count: int) -> None:
+    """Or each host would compile its own, on the same few cores."""
+    if own := compiler.cache_folder():
+        (private := scratch / own.parent.name).mkdir()
+        for number in range(1, count + 1):
+            (private / own.name.replace(socket.gethostname(), f"host{number}", 1)).symlink_to(own)
+        os.environ["NUMBA_CACHE_DIR"] = str(scratch)
+
+
 def launch(prefix: str, arguments: argparse.Namespace, agent: Path, program: list[str]) -> int:
     each, link = arguments.ranks_per_host, f"{arguments.mbit:g} Mbit/s"
     link += f", {arguments.delay_ms:g} ms" * bool(arguments.delay_ms)
@@ -173,6 +183,7 @@ def main() -> int:
         agent = Path(folder, "enter")
         agent.write_text(AGENT.format(prefix=prefix))
         agent.chmod(0o700)
+        share_kernels(Path(folder), arguments.hosts)
         return launch(prefix, arguments, agent, program)
 
 

@@ -7,6 +7,15 @@ settings.register_profile("quick", derandomize=True, max_examples=40, deadline=N
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--draws", type=int, default=150, help="awkward problems of the slow tests")
+
+
+@pytest.fixture(scope="session")
+def draws(request):
+    return request.config.getoption("--draws")
+
+
 @pytest.fixture(scope="session")
 def real():
     """The path of a public data file, which is never downloaded for a test."""

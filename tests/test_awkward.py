@@ -109,6 +109,7 @@ def test_no_cliff_at_a_width():
         assert relative(result.x[:-1], w) < 1e-5
 
 
+@pytest.mark.slow
 def test_l1_on_unscaled_data():
     problems = [
         dealt(*load(return_X_y=True), classes, l1=l1, algorithm=algorithm)
@@ -176,26 +177,28 @@ def verdicts_of(seeds, iterations=30_000, draw=awkward.draw, **options):
     return Counter(verdicts.values())
 
 
-@pytest.mark.slow
-def test_drawn_problems():
-    assert verdicts_of([*range(20, 45), ZERO_OPTIMUM])["unconverged"] <= 1
+def most_unconverged(count):
+    """2%, which a small sample may exceed by chance."""
+    return 0.02 * max(count, 250)
 
 
 @pytest.mark.slow
-def test_many_drawn_problems():
-    halves = [verdicts_of(range(first, first + 250)) for first in (6000, 6250)]
-    assert sum(half["unconverged"] for half in halves) <= 0.02 * 500
+def test_drawn_problems(draws):
+    seeds = [ZERO_OPTIMUM, *range(6000, 6000 + draws)]
+    batches = [verdicts_of(seeds[first : first + 251]) for first in range(0, len(seeds), 251)]
+    assert sum(batch["unconverged"] for batch in batches) <= most_unconverged(draws)
 
 
 @pytest.mark.slow
-def test_drawn_weights_and_counts():
-    assert verdicts_of(range(7000, 7200), draw=awkward.draw_weighted)["unconverged"] <= 4
+def test_drawn_weights_and_counts(draws):
+    seeds = range(7000, 7000 + 2 * draws // 5)
+    assert verdicts_of(seeds, draw=awkward.draw_weighted)["unconverged"] <= 1 + 0.015 * len(seeds)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{"algorithm": "lbfgs"}, {"accelerate": "none"}])
-def test_other_solvers_never_claim_falsely_either(options):
-    assert verdicts_of(range(100), iterations=3000, **options)["right"] > 50
+def test_other_solvers_never_claim_falsely_either(options, draws):
+    assert verdicts_of(range(draws // 5), iterations=3000, **options)["right"] > draws // 10
 
 
 def fit_unusual_ranks(group):

@@ -122,6 +122,7 @@ local_steps = 2
         )
 
 
+@pytest.mark.slow
 def test_finished_runs_survive_an_interruption(tmp_path, data):
     out = tmp_path / "out"
     words = [

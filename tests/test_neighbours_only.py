@@ -58,6 +58,7 @@ def ring(tmp_path_factory):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_a_ring_of_8_keeps_to_its_edges_and_finds_the_same_model(ring, name):
     folder, profiles = ring
     succeed(profiles[name].outcome)
@@ -74,12 +75,14 @@ def test_a_ring_of_8_keeps_to_its_edges_and_finds_the_same_model(ring, name):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_an_all_reduce_pays_for_each_hop(ring):
     about = summary(ring[0] / "lbfgs")
     assert about["exchanges"] == 8 * about["rounds"] and about["network"]["topology"] == "ring"
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_comparisons_and_errors_keep_to_the_edges_too(ring):
     compared, refused = ring[1]["compare"], ring[1]["refused"]
     succeed(compared.outcome)

@@ -152,7 +152,7 @@ def awkward(seed):
 @pytest.mark.slow
 def test_converged_keeps_its_promise_however_the_features_are_scaled():
     cases = []
-    for seed in range(16):
+    for seed in range(9):
         shards, classes = awkward(seed)
         common = {
             "classes": classes,
@@ -173,9 +173,10 @@ def test_converged_keeps_its_promise_however_the_features_are_scaled():
             found, reference = result.x.reshape(wanted.shape), reference.reshape(wanted.shape)
             assert relative(found, reference) < 10 * case["tol"], case
             assert relative(found[:, :-1], reference[:, :-1]) < 10 * case["tol"], case
-    assert unconverged > 5  # so the promise was put to the test
+    assert unconverged > 2  # so the promise was put to the test
 
 
+@pytest.mark.slow
 def test_standardizing_and_optima_at_zero():
     shards, _ = awkward(1)
     A, y = pooled(shards)

@@ -10,7 +10,7 @@ import pytest
 
 from .launching import ROOT, execute, succeed
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.slow]
 
 KEPT = ROOT / "tests" / "releases"
 RELEASES = ("ad29dc3", "c2f7649")
@@ -42,7 +42,6 @@ def test_calls_and_commands(today, release):
     assert_same(today, release)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("release", RELEASES)
 def test_run_folders_go_on_to_the_same_end(tmp_path, release):
     runs = shutil.copytree(KEPT / release / "runs", tmp_path / "runs")

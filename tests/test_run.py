@@ -201,6 +201,7 @@ def test_a_terminal_gets_a_live_bar(tmp_path):
     os.close(device)
 
 
+@pytest.mark.slow
 def test_one_rank_compiles_and_the_install_is_not_written_to(tmp_path):
     shutil.copytree(
         ROOT / "mpiproxskip", tmp_path / "mpiproxskip", ignore=shutil.ignore_patterns("__pycache__")

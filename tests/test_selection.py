@@ -42,6 +42,7 @@ def test_one_nodes_auc_is_exact(seed):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_the_auc_from_histograms():
     first, *others = on_ranks(3, aucs)
     wanted = [
@@ -122,6 +123,7 @@ def searches(tmp_path_factory):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("loss", LABELS)
+@pytest.mark.slow
 def test_cv_picks_what_a_pooled_search_picks(searches, loss):
     found = summary(searches[0] / loss)
     search = found["cv"]

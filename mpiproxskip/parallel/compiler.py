@@ -63,7 +63,7 @@ def machine_code(function: F, *examples: Any) -> F:
 
 @cache
 def _compile(dispatcher: Any, signature: tuple[Any, ...]) -> Any:
-    with set_aside(), _configured(CACHE_DIR=str((folder := _cache_folder()) or "")):
+    with set_aside(), _configured(CACHE_DIR=str((folder := cache_folder()) or "")):
         if folder is None or signature in dispatcher.overloads:
             return dispatcher.compile(signature)
         if not dispatcher.signatures:
@@ -103,7 +103,7 @@ def _locked(folder: Path, mode: int) -> Iterator[None]:
 
 
 @cache
-def _cache_folder() -> Path | None:
+def cache_folder() -> Path | None:
     # Numba notices a change only in a kernel's own file, not in those it calls: name the folder
     # after them all. The host's name keeps machines that share a home apart.
     package = Path(__file__).parents[1]
