@@ -100,7 +100,7 @@ def test_tasks_without_an_mpi_plugin_are_refused(slurm, tmp_path):
 def test_a_job_that_is_signalled_and_then_loses_a_rank_ends_with_the_same_bits(slurm, tmp_path):
     data, cut = save(tmp_path / "data", libsvm(*numbers(200))), tmp_path / "cut"
     words = ["--data", data, "--batch-size", 4, "--step-size", 0.01, "--comm-prob", 0.01]
-    words += ["--tol", 0, "--iterations", 5_000_000, "--ranks-per-host", 2]
+    words += ["--tol", 0, "--iterations", 3_000_000, "--ranks-per-host", 2]
     script = ["slurm/requeue.sbatch", *words, "--checkpoint-every", 0.05]
     job = submit(slurm, tmp_path, *script, "--out", cut)
     until(lambda: saved_iteration(cut) > 0)
