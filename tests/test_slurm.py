@@ -141,6 +141,24 @@ def test_a_rank_that_exits_late_does_not_change_the_status(slurm, tmp_path):
     assert not list(ROOT.glob(".status.*"))
 
 
+UNANSWERED = """
+import time
+from mpi4py.MPI import COMM_WORLD as world
+from mpiproxskip.parallel.signals import StopRequest
+from mpiproxskip.parallel.silence import Patience, Watch
+
+with Watch(world, Patience(4, StopRequest())):
+    time.sleep(0 if world.rank else 1.5)
+world.Barrier()
+"""
+
+
+@pytest.mark.slow
+def test_a_question_to_a_rank_that_has_finished_does_not_hold_up_the_end(slurm):
+    srun = ["timeout", "--kill-after=5", 30, "srun", f"--mpi={srun_plugin()}", "-n", 2]
+    succeed(slurm(*srun, sys.executable, "-c", UNANSWERED))
+
+
 @pytest.mark.slow
 def test_a_job_signalled_by_its_time_limit_requeues(slurm, tmp_path):
     save(tmp_path / "sitecustomize.py", LATE)

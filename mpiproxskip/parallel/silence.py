@@ -61,12 +61,14 @@ class _Ward:
 
 
 class Watch:
-    """Entering and leaving it are local. ``group`` says whom to ask, once there is one."""
+    """Only building it is collective. ``group`` says whom to ask, once there is one."""
 
     group: Any = None
 
     def __init__(self, comm: Communicator, patience: Patience) -> None:
-        self._comm: Any = comm
+        # A copy that is never freed: the last question may stay unread, and MPICH gives up
+        # finalizing a rank that has such a message on the world, while srun's others wait for it.
+        self._comm: Any = comm.Dup()
         self._patience, self._wards = patience, dict[int, _Ward]()
         self._idle, self._effort = 0.0, 0.0
         self._done, self._thread = (
