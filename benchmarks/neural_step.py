@@ -28,7 +28,9 @@ def work(group: Group, arguments: argparse.Namespace) -> None:
         images = torch.randn(BATCH, 1, side, side)
         batch, model = Rows(images, torch.randint(10, (BATCH,))), build()
         bare = fashion.OPTIMIZERS[kind](model.parameters(), 1e-6)
-        both = {"bare": bare, "wrapped": Decentralized(model, bare, 1e-12)}
+        both = {"bare": bare, "wrapped": (wrapped := Decentralized(model, bare, 1))}
+        step(model, wrapped, batch)  # Adam gets its offsets at the first round,
+        wrapped._node.next_round = 10**15  # which is also the last
         runners = {key: repeated(step, model, optimizer, batch) for key, optimizer in both.items()}
         laps = race(group, runners, *((0.002, 1) if arguments.quick else (0.05, 31)))
         times = {f"{key}_us": 1e6 * float(np.median(lap)) for key, lap in laps.items()}

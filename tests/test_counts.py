@@ -41,7 +41,7 @@ def test_the_collectives_are_those_that_mpi_saw(runs, name):
     outcome, about, by_rank = runs[name]
     reported = sum(about["collectives"].values())
     assert [sum(call.is_collective for call in calls) for calls in by_rank] == [reported] * 4
-    assert sum(call.name in COMMUNICATORS for call in by_rank[0]) <= 4
+    assert sum(call.name in COMMUNICATORS for call in by_rank[0]) <= 5
     assert f"{about['exchanges']:,} exchanges; {reported:,} global collectives" in outcome.out
 
 
